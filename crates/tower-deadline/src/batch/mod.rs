@@ -1,0 +1,42 @@
+//! Turns a service of batches into a service of single requests.
+//!
+//! A batch is flushed when it is full, at `flush_timeout`, or early enough for its most urgent
+//! member to finish. Its deadline is the latest among the members that have one, and it is itself a
+//! request, so every other layer can stack below. Each caller waits for the real outcome, but only
+//! until its own deadline. A member that leaves before the flush is not sent, and when all have
+//! left, the call is cancelled.
+//!
+//! ```
+//! use std::time::Duration;
+//! use tower::{BoxError, ServiceBuilder, ServiceExt};
+//! use tower_deadline::{Batch, BatchLayer, BatchResponse, WithDeadline};
+//!
+//! # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() -> Result<(), BoxError> {
+//! async fn square_all(batch: Batch<WithDeadline<u32>>) -> Result<BatchResponse<u32>, BoxError> {
+//!     assert_eq!(batch.len(), 2);
+//!     Ok(BatchResponse::each(batch.iter().map(|number| number.pow(2))))
+//! }
+//!
+//! let square = ServiceBuilder::new()
+//!     .layer(BatchLayer::new(100, Duration::from_millis(10)))
+//!     .service_fn(square_all);
+//!
+//! let (three, four) = (WithDeadline::new(3), WithDeadline::new(4));
+//! let squares = tokio::try_join!(square.clone().oneshot(three), square.oneshot(four))?;
+//! assert_eq!(squares, (9, 16));
+//! # Ok(()) }
+//! ```
+
+mod flush;
+mod future;
+mod layer;
+mod pool;
+mod request;
+mod response;
+mod roster;
+mod service;
+
+pub use self::{
+    future::ResponseFuture, layer::BatchLayer, request::Batch, response::BatchResponse,
+    service::Batcher,
+};

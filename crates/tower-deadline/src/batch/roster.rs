@@ -1,0 +1,112 @@
+//! The members of one batch, and when they need it flushed.
+
+use slab::Slab;
+use tokio::time::Instant;
+
+use super::pool::Member;
+use crate::{Deadline, deadline::earliest, telemetry::Metric};
+
+pub(super) enum Due {
+    /// With the reason, as it is counted.
+    Now(Metric),
+    At(Deadline),
+}
+
+pub(super) struct Roster<T, R> {
+    entries: Slab<Entry<T, R>>,
+    pub(super) weight: usize,
+    /// The end of `flush_timeout`.
+    timeout_at: Deadline,
+    // These two are never too late, but can be too early after a member has left.
+    pub(super) flush_at: Deadline,
+    first_expiry: Option<Deadline>,
+}
+
+/// It stays after its member has been sent, so that the batch knows when all callers have gone.
+struct Entry<T, R> {
+    serial: u64,
+    flush_by: Option<Deadline>,
+    member: Option<Member<T, R>>,
+}
+
+impl<T, R> Roster<T, R> {
+    pub(super) fn new(timeout_at: Deadline) -> Self {
+        Self {
+            entries: Slab::new(),
+            weight: 0,
+            timeout_at,
+            flush_at: timeout_at,
+            first_expiry: None,
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub(super) fn add(
+        &mut self,
+        serial: u64,
+        member: Member<T, R>,
+        flush_by: Option<Deadline>,
+    ) -> usize {
+        self.weight += member.weight;
+        self.flush_at = flush_by.map_or(self.flush_at, |at| at.min(self.flush_at));
+        self.first_expiry = earliest(self.first_expiry, member.deadline);
+        self.entries.insert(Entry { serial, flush_by, member: Some(member) })
+    }
+
+    /// Removes the entry at `slot` if it is still that of `serial`. The inner option is its member,
+    /// if that had not been sent.
+    pub(super) fn remove(&mut self, slot: usize, serial: u64) -> Option<Option<Member<T, R>>> {
+        self.entries.get(slot).filter(|entry| entry.serial == serial)?;
+        let member = self.entries.remove(slot).member;
+        self.weight -= member.as_ref().map_or(0, |member| member.weight);
+        Some(member)
+    }
+
+    /// Removes the members that have expired and have not noticed yet.
+    pub(super) fn remove_expired(&mut self, now: Instant, expired: &mut Vec<Member<T, R>>) {
+        let is_expired =
+            |deadline: Option<Deadline>| deadline.is_some_and(|it| it.instant() <= now);
+        if !is_expired(self.first_expiry) {
+            return;
+        }
+        self.first_expiry = None;
+        self.entries.retain(|_, entry| {
+            let Some(member) = entry.member.take_if(|member| is_expired(member.deadline)) else {
+                let deadline = entry.member.as_ref().and_then(|member| member.deadline);
+                self.first_expiry = earliest(self.first_expiry, deadline);
+                return true;
+            };
+            self.weight -= member.weight;
+            expired.push(member);
+            false
+        });
+    }
+
+    pub(super) fn due(&mut self, is_full: bool, now: Instant) -> Due {
+        if is_full {
+            return Due::Now(Metric::FlushFull);
+        }
+        if self.flush_at.instant() <= now {
+            let urgent = self.entries.iter().filter_map(|(_, entry)| entry.flush_by);
+            self.flush_at = urgent.fold(self.timeout_at, Deadline::min);
+        }
+        match self.flush_at {
+            at if at.instant() > now => Due::At(at),
+            at if at == self.timeout_at => Due::Now(Metric::FlushTimeout),
+            _ => Due::Now(Metric::FlushDeadline),
+        }
+    }
+
+    /// Takes the members that have not been sent, in order of arrival.
+    pub(super) fn take(&mut self) -> Vec<Member<T, R>> {
+        let unsent = self.entries.iter_mut().map(|(_, entry)| entry);
+        let mut entries: Vec<_> = unsent.filter(|entry| entry.member.is_some()).collect();
+        entries.sort_unstable_by_key(|entry| entry.serial);
+        let mut members = Vec::with_capacity(entries.len());
+        members.extend(entries.into_iter().filter_map(|entry| entry.member.take()));
+        members
+    }
+}

@@ -1,0 +1,93 @@
+use std::{
+    fmt,
+    hash::Hash,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use tokio::sync::oneshot;
+use tower_service::Service;
+
+use super::{
+    Batch, BatchLayer, BatchResponse, ResponseFuture, flush,
+    future::Awaiting,
+    pool::{Member, Pool},
+};
+use crate::{
+    BoxError, HasDeadline,
+    run::{Bounded, Rule},
+    task,
+    telemetry::Report,
+};
+
+/// The service that [`BatchLayer`] makes. It takes a `T` and answers with an `R`.
+///
+/// Each batch runs in a task of its own, with a clone of the inner service.
+pub struct Batcher<S, T, R, K: Hash + Eq = ()> {
+    inner: S,
+    layer: BatchLayer<T, K>,
+    pool: Arc<Pool<T, R, K>>,
+}
+
+impl<S, T, R, K: Hash + Eq> Batcher<S, T, R, K> {
+    pub(super) fn new(inner: S, layer: BatchLayer<T, K>) -> Self {
+        let pool = Pool::new(layer.settings, layer.entry.site);
+        Self { inner, layer, pool }
+    }
+
+    inner_accessors!();
+}
+
+impl<S: Clone, T, R, K: Hash + Eq> Clone for Batcher<S, T, R, K> {
+    fn clone(&self) -> Self {
+        Self { inner: self.inner.clone(), layer: self.layer.clone(), pool: self.pool.clone() }
+    }
+}
+
+impl<S: fmt::Debug, T, R, K: Hash + Eq> fmt::Debug for Batcher<S, T, R, K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Batcher")
+            .field("inner", &self.inner)
+            .field("layer", &self.layer)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<S, T, R, K> Service<T> for Batcher<S, T, R, K>
+where
+    S: Service<Batch<T>, Response = BatchResponse<R>, Error: Into<BoxError>, Future: Send>,
+    S: Clone + Send + 'static,
+    T: HasDeadline + Send + 'static,
+    R: Send + 'static,
+    K: Hash + Eq + Clone + Send + 'static,
+{
+    type Response = R;
+    type Error = BoxError;
+    type Future = ResponseFuture<T, R, K>;
+
+    /// Always ready. A batch waits for the inner service for as long as it has members.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, mut item: T) -> Self::Future {
+        let layer = &self.layer;
+        let admitted = layer.entry.admit(&Rule::INHERIT, &mut item);
+        ResponseFuture::new(Bounded::start(admitted, Report::default(), |limit| {
+            let key = (layer.key.0)(&item);
+            let (reply, result) = oneshot::channel();
+            let member = Member {
+                weight: layer.weight.as_ref().map_or(1, |weight| (weight.0)(&item)),
+                item,
+                reply,
+                deadline: limit.deadline,
+                ticket: task::current_ticket(),
+            };
+            let (seat, opened) = self.pool.join(key, member, limit.since)?;
+            if let Some(batch) = opened {
+                tokio::spawn(flush::run(batch, self.inner.clone()));
+            }
+            Ok(Awaiting::new(seat, result, limit))
+        }))
+    }
+}

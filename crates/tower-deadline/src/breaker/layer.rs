@@ -1,0 +1,167 @@
+use std::{hash::Hash, sync::Arc, time::Duration};
+
+use tower_layer::Layer;
+
+use super::{CircuitBreaker, PerKey, circuit::Settings, circuits::Circuits};
+use crate::{BoxError, Classifier, Preset, Verdict, run::Entry};
+
+/// Refuses calls to a server that keeps failing. See the [module](super) for an example.
+///
+/// Every service made from this layer and its clones shares the same circuits.
+#[derive(Clone, Debug)]
+pub struct CircuitBreakerLayer<C = Preset, K = ()> {
+    pub(super) entry: Entry,
+    pub(super) classifier: C,
+    pub(super) key: K,
+    pub(super) per_destination: bool,
+    pub(super) settings: Settings,
+    pub(super) circuits: Arc<Circuits>,
+}
+
+impl CircuitBreakerLayer {
+    /// Counts transport errors, `Timeout` and 5xx as failures. See [`Preset`].
+    pub fn http() -> Self {
+        Self::with(Preset::http())
+    }
+
+    /// Counts transport errors, `Timeout` and gRPC's server errors as failures. A status that
+    /// comes in the trailers of a response which has begun is not seen. See [`Preset`].
+    pub fn grpc() -> Self {
+        Self::with(Preset::grpc())
+    }
+}
+
+impl<Res> CircuitBreakerLayer<Classifier<Res>> {
+    /// Counts results as `classifier` says.
+    pub fn new(
+        classifier: impl Fn(&Result<Res, BoxError>) -> Verdict + Send + Sync + 'static,
+    ) -> Self {
+        Self::with(Classifier::new(classifier))
+    }
+}
+
+impl<C> CircuitBreakerLayer<C> {
+    fn with(classifier: C) -> Self {
+        Self {
+            entry: Entry::new("breaker"),
+            classifier,
+            key: (),
+            per_destination: false,
+            settings: Settings::default(),
+            circuits: Arc::default(),
+        }
+    }
+
+    /// Whether each host and port in a request's URI has a circuit of its own. Default: `false`.
+    #[must_use]
+    pub fn per_destination(mut self, per_destination: bool) -> Self {
+        self.per_destination = per_destination;
+        self
+    }
+
+    /// Gives each distinct `key` a circuit of its own.
+    #[must_use]
+    pub fn per_key<Req, K: Hash>(
+        self,
+        key: impl Fn(&Req) -> K + Send + Sync + 'static,
+    ) -> CircuitBreakerLayer<C, PerKey<Req>> {
+        CircuitBreakerLayer {
+            entry: self.entry,
+            classifier: self.classifier,
+            key: PerKey::new(key),
+            per_destination: false,
+            settings: self.settings,
+            circuits: self.circuits,
+        }
+    }
+}
+
+impl<C, K> CircuitBreakerLayer<C, K> {
+    /// The share of calls in the window whose failure opens the circuit. Default: 0.5.
+    ///
+    /// # Panics
+    ///
+    /// If `rate` is not above 0 and at most 1.
+    #[must_use]
+    #[track_caller]
+    pub fn failure_rate(mut self, rate: f64) -> Self {
+        assert!(
+            rate > 0.0 && rate <= 1.0,
+            "failure_rate must be above 0 and at most 1, not {rate}"
+        );
+        self.settings.failure_rate = rate;
+        self
+    }
+
+    /// The circuit stays closed while the window has fewer calls than this. Default: 20.
+    ///
+    /// # Panics
+    ///
+    /// If `calls` is zero.
+    #[must_use]
+    #[track_caller]
+    pub fn min_calls(mut self, calls: u32) -> Self {
+        assert!(calls > 0, "min_calls must be at least 1");
+        self.settings.min_calls = calls;
+        self
+    }
+
+    /// How far back results count. The window slides in tenths of this. Default: 10 s.
+    ///
+    /// # Panics
+    ///
+    /// If `window` is zero.
+    #[must_use]
+    #[track_caller]
+    pub fn window(mut self, window: Duration) -> Self {
+        assert!(!window.is_zero(), "window must be longer than zero");
+        self.settings.window = window;
+        self
+    }
+
+    /// How long an open circuit refuses everything before it probes. Default: 5 s.
+    #[must_use]
+    pub fn open_for(mut self, duration: Duration) -> Self {
+        self.settings.open_for = duration;
+        self
+    }
+
+    /// How many calls a half-open circuit lets through. It closes when all have succeeded. A probe
+    /// that is dropped, or whose result does not count, frees its place. Default: 1.
+    ///
+    /// # Panics
+    ///
+    /// If `probes` is zero.
+    #[must_use]
+    #[track_caller]
+    pub fn probes(mut self, probes: u32) -> Self {
+        assert!(probes > 0, "probes must be at least 1");
+        self.settings.probes = probes;
+        self
+    }
+
+    /// How many keys may have a circuit. One that has been unused for a whole window makes room.
+    /// When none has, a new key is refused as `Overloaded`. Default: 1,000.
+    ///
+    /// # Panics
+    ///
+    /// If `limit` is zero.
+    #[must_use]
+    #[track_caller]
+    pub fn max_circuits(mut self, limit: usize) -> Self {
+        assert!(limit > 0, "max_circuits must be at least 1");
+        self.settings.max_circuits = limit;
+        self
+    }
+
+    shutdown_method!();
+    name_method!("breaker");
+}
+
+impl<S, C: Clone, K: Clone> Layer<S> for CircuitBreakerLayer<C, K> {
+    type Service = CircuitBreaker<S, C, K>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        CircuitBreaker::new(inner, Arc::new(self.clone()))
+    }
+}

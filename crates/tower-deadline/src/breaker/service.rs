@@ -1,0 +1,84 @@
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use tower_service::Service;
+
+use super::{
+    CircuitBreakerLayer, ResponseFuture,
+    future::{Counted, Pass},
+    key::KeyOf,
+};
+use crate::{
+    BoxError, Error, ErrorKind, HasDeadline, Preset,
+    classify::Classify,
+    run::{Bounded, Rule},
+    telemetry::Report,
+};
+
+/// The service that [`CircuitBreakerLayer`] makes.
+#[derive(Debug)]
+pub struct CircuitBreaker<S, C = Preset, K = ()> {
+    inner: S,
+    layer: Arc<CircuitBreakerLayer<C, K>>,
+    /// Set when this service said it was ready though the inner one was not, in order to refuse.
+    refusal: Option<Duration>,
+}
+
+impl<S, C, K> CircuitBreaker<S, C, K> {
+    pub(super) fn new(inner: S, layer: Arc<CircuitBreakerLayer<C, K>>) -> Self {
+        Self { inner, layer, refusal: None }
+    }
+
+    inner_accessors!();
+}
+
+impl<S: Clone, C, K> Clone for CircuitBreaker<S, C, K> {
+    fn clone(&self) -> Self {
+        Self::new(self.inner.clone(), self.layer.clone())
+    }
+}
+
+impl<S, C, K, Req> Service<Req> for CircuitBreaker<S, C, K>
+where
+    S: Service<Req, Error: Into<BoxError>>,
+    C: Classify<Req, S::Response>,
+    K: KeyOf<Req>,
+    Req: HasDeadline,
+{
+    type Response = S::Response;
+    type Error = BoxError;
+    type Future = ResponseFuture<S::Future, C, K, Req>;
+
+    /// Ready when the inner service is, or when the circuit is open: nobody should have to wait
+    /// for a dead server in order to be refused.
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        let readiness = self.inner.poll_ready(cx).map_err(Into::into);
+        self.refusal = match readiness {
+            Poll::Pending => self.layer.circuits.shared_refusal(&self.layer.settings),
+            Poll::Ready(_) => None,
+        };
+        self.refusal.map_or(readiness, |_| Poll::Ready(Ok(())))
+    }
+
+    fn call(&mut self, mut request: Req) -> Self::Future {
+        let (layer, refusal) = (&self.layer, self.refusal.take());
+        let admitted = layer.entry.admit(&Rule::INHERIT, &mut request);
+        ResponseFuture::new(Bounded::start(admitted, Report::default(), |limit| {
+            if let Some(wait) = refusal {
+                let error = Error::raised(ErrorKind::CircuitOpen, limit.site.name());
+                return Err(error.with_retry_after(wait));
+            }
+            let key = match layer.per_destination {
+                true => layer.circuits.key(request.call_info().destination()),
+                false => layer.key.key_of(&request, &layer.circuits),
+            };
+            let epoch = layer.circuits.admit(key, &layer.settings, limit.site, limit.since)?;
+            let pass = Pass::new(layer.clone(), key, epoch);
+            let nature = layer.classifier.nature(&request);
+            Ok(Counted::new(self.inner.call(request), nature, pass))
+        }))
+    }
+}

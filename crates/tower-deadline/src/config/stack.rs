@@ -1,0 +1,214 @@
+//! The configured layers, in the recommended order.
+
+use std::task::{Context, Poll};
+
+use futures_util::{
+    TryFutureExt,
+    future::{Either, ErrInto},
+};
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::{BreakerConfig, Config, QueueConfig, RetryConfig, TimeoutConfig};
+use crate::{
+    BoxError, CallInfo, CircuitBreakerLayer, Error, HedgeLayer, Preset, QueueLayer,
+    ReceiverDeadlineLayer, RetryLayer, SenderDeadlineLayer, Shutdown, Switch, TimeoutLayer,
+    breaker::CircuitBreaker,
+    hedge::Hedge,
+    queue::Queue,
+    receiver::ReceiverDeadline,
+    retry::Retry,
+    sender::SenderDeadline,
+    timeout::{CountReadiness, Timeout},
+};
+
+impl Config {
+    /// The receiver, and the queue if there is one.
+    pub fn server(&self) -> ServerStack {
+        ServerStack {
+            receiver: self.receiver.layer(),
+            queue: self.queue.as_ref().map(QueueConfig::layer),
+        }
+    }
+
+    /// The layers of an HTTP client. Each call makes a stack with its own budgets and circuits.
+    pub fn http_client(&self) -> ClientStack {
+        self.client(RetryConfig::http, Preset::http(), BreakerConfig::http)
+    }
+
+    /// The layers of a gRPC client. Each call makes a stack with its own budgets and circuits.
+    pub fn grpc_client(&self) -> ClientStack {
+        self.client(RetryConfig::grpc, Preset::grpc(), BreakerConfig::grpc)
+    }
+
+    /// The layers of an OTLP exporter. Each call makes a stack with its own budgets and circuits.
+    pub fn otlp_client(&self) -> ClientStack {
+        self.client(RetryConfig::otlp, Preset::otlp(), BreakerConfig::grpc)
+    }
+
+    fn client(
+        &self,
+        retry: fn(&RetryConfig) -> RetryLayer,
+        hedge: Preset,
+        breaker: fn(&BreakerConfig) -> CircuitBreakerLayer,
+    ) -> ClientStack {
+        ClientStack {
+            retry: self.retry.as_ref().map(retry),
+            hedge: self.hedge.as_ref().map(|config| config.preset(hedge)),
+            breaker: self.breaker.as_ref().map(breaker),
+            timeout: self.timeout.as_ref().map(TimeoutConfig::layer),
+            sender: self.sender.layer(),
+            shutdown: None,
+        }
+    }
+}
+
+/// A server's layers as one, outermost first. Replace a field to override the file.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ServerStack {
+    /// The receiver.
+    pub receiver: ReceiverDeadlineLayer,
+    /// The queue.
+    pub queue: Option<QueueLayer>,
+}
+
+impl ServerStack {
+    /// See [`ReceiverDeadlineLayer::shutdown`].
+    #[must_use]
+    pub fn shutdown(mut self, shutdown: &Shutdown) -> Self {
+        self.receiver = self.receiver.shutdown(shutdown);
+        self
+    }
+
+    /// See [`ReceiverDeadlineLayer::switch`].
+    #[must_use]
+    pub fn switch(mut self, switch: &Switch) -> Self {
+        self.receiver = self.receiver.switch(switch);
+        self
+    }
+
+    /// See [`ReceiverDeadlineLayer::on_timeout`].
+    #[must_use]
+    pub fn on_timeout(
+        mut self,
+        callback: impl Fn(&Error, &CallInfo) + Send + Sync + 'static,
+    ) -> Self {
+        self.receiver = self.receiver.on_timeout(callback);
+        self
+    }
+}
+
+impl<S> Layer<S> for ServerStack {
+    type Service = ReceiverDeadline<Optional<Queue<S>, S>>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        self.receiver.layer(Optional::new(self.queue.as_ref(), inner))
+    }
+}
+
+/// A client's layers as one, outermost first. Replace a field to override the file.
+#[derive(Clone, Debug)]
+pub struct ClientStack {
+    /// The retry.
+    pub retry: Option<RetryLayer>,
+    /// The hedge.
+    pub hedge: Option<HedgeLayer>,
+    /// The circuit breaker.
+    pub breaker: Option<CircuitBreakerLayer>,
+    /// The timeout of each attempt.
+    pub timeout: Option<TimeoutLayer<true, true>>,
+    /// The sender.
+    pub sender: SenderDeadlineLayer,
+    shutdown: Option<Shutdown>,
+}
+
+impl ClientStack {
+    /// See [`RetryLayer::shutdown`]. It applies whichever layers there are.
+    #[must_use]
+    pub fn shutdown(mut self, shutdown: &Shutdown) -> Self {
+        self.shutdown = Some(shutdown.clone());
+        self
+    }
+
+    /// See [`SenderDeadlineLayer::switch`].
+    #[must_use]
+    pub fn switch(mut self, switch: &Switch) -> Self {
+        self.sender = self.sender.switch(switch);
+        self
+    }
+
+    /// Calls `callback` once for each attempt that runs out of time. It goes on the timeout, which
+    /// knows whose limit it was, or else on the sender.
+    #[must_use]
+    pub fn on_timeout(
+        mut self,
+        callback: impl Fn(&Error, &CallInfo) + Send + Sync + 'static,
+    ) -> Self {
+        match self.timeout.take() {
+            Some(timeout) => self.timeout = Some(timeout.on_timeout(callback)),
+            None => self.sender = self.sender.on_timeout(callback),
+        }
+        self
+    }
+}
+
+type Timed<S> = Optional<Timeout<CountReadiness<SenderDeadline<S>>, true>, SenderDeadline<S>>;
+
+impl<S> Layer<S> for ClientStack {
+    type Service = Retry<Hedge<Optional<CircuitBreaker<Timed<S>>, Timed<S>>>>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        // These two decide the type of the request body, so an absent one is there with a single
+        // attempt, which records and repeats nothing.
+        let hedge = self.hedge.clone().unwrap_or_else(|| HedgeLayer::http().max_attempts(1));
+        let mut retry = self.retry.clone().unwrap_or_else(|| RetryLayer::http().max_attempts(1));
+        if let Some(shutdown) = &self.shutdown {
+            retry = retry.shutdown(shutdown);
+        }
+        let timed = Optional::new(self.timeout.as_ref(), self.sender.layer(inner));
+        retry.layer(hedge.layer(Optional::new(self.breaker.as_ref(), timed)))
+    }
+}
+
+/// A service `S`, or the service `L` that a layer made of it if the config has that layer.
+#[derive(Clone, Debug)]
+pub struct Optional<L, S>(Either<L, S>);
+
+impl<L, S> Optional<L, S> {
+    fn new(layer: Option<&impl Layer<S, Service = L>>, inner: S) -> Self {
+        Self(match layer {
+            Some(layer) => Either::Left(layer.layer(inner)),
+            None => Either::Right(inner),
+        })
+    }
+}
+
+impl<L, S, Req> Service<Req> for Optional<L, S>
+where
+    L: Service<Req, Response = S::Response, Error = BoxError>,
+    S: Service<Req, Error: Into<BoxError>>,
+{
+    type Response = S::Response;
+    type Error = BoxError;
+    type Future = Either<L::Future, ErrInto<S::Future, BoxError>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        match &mut self.0 {
+            Either::Left(layered) => layered.poll_ready(cx),
+            Either::Right(inner) => inner.poll_ready(cx).map_err(Into::into),
+        }
+    }
+
+    fn call(&mut self, request: Req) -> Self::Future {
+        match &mut self.0 {
+            Either::Left(layered) => Either::Left(layered.call(request)),
+            Either::Right(inner) => Either::Right(inner.call(request).err_into()),
+        }
+    }
+}
+
+#[cfg(feature = "tonic")]
+impl<L, S: tonic::server::NamedService> tonic::server::NamedService for Optional<L, S> {
+    const NAME: &'static str = S::NAME;
+}

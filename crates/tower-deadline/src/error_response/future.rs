@@ -1,0 +1,50 @@
+use std::{
+    convert::Infallible,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use http::{Request, Response};
+use pin_project_lite::pin_project;
+use tower_service::Service;
+
+use crate::{
+    BoxError, DeadlineBody,
+    responder::{Failed, Responder},
+    run::Call,
+};
+
+pin_project! {
+    /// The future of [`ErrorResponse`](super::ErrorResponse).
+    pub struct ResponseFuture<S, B>
+    where
+        S: Service<Request<B>>,
+    {
+        #[pin]
+        call: Call<S, Request<B>>,
+        responder: Responder,
+    }
+}
+
+opaque_debug!(ResponseFuture<S, B> where S: Service<Request<B>>);
+
+impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
+    pub(super) fn new(call: Call<S, Request<B>>, responder: Responder) -> Self {
+        Self { call, responder }
+    }
+}
+
+impl<S, B, R> Future for ResponseFuture<S, B>
+where
+    S: Service<Request<B>, Response = Response<R>, Error: Into<BoxError>>,
+{
+    type Output = Result<Response<DeadlineBody<R>>, Infallible>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        Poll::Ready(Ok(match Failed::sort(ready!(this.call.poll(cx))) {
+            Ok(response) => response.map(DeadlineBody::plain),
+            Err(failed) => this.responder.answer(failed, true),
+        }))
+    }
+}

@@ -1,0 +1,37 @@
+use tower_layer::Layer;
+
+use super::ErrorResponse;
+use crate::{
+    responder::{Render, render_errors_method},
+    telemetry::Site,
+};
+
+/// Turns errors into responses. See the [module](super) for an example.
+#[derive(Clone, Debug)]
+pub struct ErrorResponseLayer {
+    pub(super) site: Site,
+    pub(super) render: Option<Render>,
+}
+
+impl ErrorResponseLayer {
+    /// A layer that sends the usual answers.
+    pub fn new() -> Self {
+        Self { site: Site::named("error_response"), render: None }
+    }
+
+    render_errors_method!();
+}
+
+impl Default for ErrorResponseLayer {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<S> Layer<S> for ErrorResponseLayer {
+    type Service = ErrorResponse<S>;
+
+    fn layer(&self, inner: S) -> ErrorResponse<S> {
+        ErrorResponse { inner, layer: self.clone() }
+    }
+}

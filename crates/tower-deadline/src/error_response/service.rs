@@ -1,0 +1,43 @@
+use std::{
+    convert::Infallible,
+    task::{Context, Poll},
+};
+
+use http::{Request, Response};
+use tower_service::Service;
+
+use super::{ErrorResponseLayer, ResponseFuture};
+use crate::{BoxError, DeadlineBody, responder::Responder, run::Call, wire};
+
+/// The service that [`ErrorResponseLayer`] makes.
+#[derive(Clone, Debug)]
+pub struct ErrorResponse<S> {
+    pub(super) inner: S,
+    pub(super) layer: ErrorResponseLayer,
+}
+
+impl<S> ErrorResponse<S> {
+    inner_accessors!();
+}
+
+impl<S, B, R> Service<Request<B>> for ErrorResponse<S>
+where
+    S: Service<Request<B>, Response = Response<R>, Error: Into<BoxError>> + Clone,
+{
+    type Response = Response<DeadlineBody<R>>;
+    type Error = Infallible;
+    type Future = ResponseFuture<S, B>;
+
+    /// Always ready, so that a failure of the inner service's readiness gets an answer too.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let mut responder = Responder::new(&request, self.layer.render.as_ref());
+        if let Some((_, dialect)) = wire::shortest(request.headers(), &wire::BUILT_IN, drop) {
+            responder.dialect = dialect.clone();
+        }
+        ResponseFuture::new(Call::start(&mut self.inner, request, self.layer.site), responder)
+    }
+}

@@ -1,0 +1,119 @@
+//! Extractors, errors as responses, and the replay of axum's body.
+
+use std::{convert::Infallible, fmt, sync::Arc};
+
+use axum_core::{
+    body::Body,
+    extract::{FromRequestParts, OptionalFromRequestParts},
+    response::{IntoResponse, Response},
+};
+use http::request::Parts;
+
+use crate::{
+    BoxError, Cancellation, Deadline, Dialect, Error,
+    deadline::earliest,
+    repeat::{Kept, Replayable},
+    responder::Rendered,
+    wire::{Failure, Protocol},
+};
+
+fn deadline_of(parts: &Parts) -> Option<Deadline> {
+    earliest(parts.extensions.get().copied(), Deadline::current())
+}
+
+/// The request's deadline. A request that has none is answered with 500, so use it behind a
+/// receiver with a `timeout`, or extract `Option<Deadline>`.
+impl<S: Sync> FromRequestParts<S> for Deadline {
+    type Rejection = HandlerError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, HandlerError> {
+        deadline_of(parts).ok_or_else(|| {
+            "the handler extracts a `Deadline`, but the request has none: give the \
+             `ReceiverDeadlineLayer` a `timeout`, or extract `Option<Deadline>`"
+                .into()
+        })
+    }
+}
+
+impl<S: Sync> OptionalFromRequestParts<S> for Deadline {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Option<Self>, Infallible> {
+        Ok(deadline_of(parts))
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Cancellation {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(_: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        Ok(Self::current())
+    }
+}
+
+/// Any error, as the error type of an axum handler. It needs the `axum` feature.
+///
+/// `?` converts into it. An [`Error`] or a `tonic::Status` among its sources decides the answer,
+/// which a receiver puts into the caller's dialect. Anything else is logged and becomes a bare 500.
+///
+/// ```
+/// use axum::{Router, routing::get};
+/// use tower_deadline::{Deadline, HandlerError, ReceiverDeadlineLayer};
+///
+/// async fn handler(deadline: Option<Deadline>) -> Result<String, HandlerError> {
+///     if let Some(deadline) = deadline {
+///         deadline.check()?;
+///     }
+///     Ok(tokio::fs::read_to_string("greeting.txt").await?)
+/// }
+///
+/// let app: Router = Router::new().route("/", get(handler)).layer(ReceiverDeadlineLayer::new());
+/// ```
+#[derive(Debug)]
+pub struct HandlerError(BoxError);
+
+impl HandlerError {
+    /// The error that it was made from.
+    pub fn into_inner(self) -> BoxError {
+        self.0
+    }
+}
+
+impl<E: Into<BoxError>> From<E> for HandlerError {
+    fn from(error: E) -> Self {
+        Self(error.into())
+    }
+}
+
+impl fmt::Display for HandlerError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl IntoResponse for HandlerError {
+    fn into_response(self) -> Response {
+        let failure = Failure::of(&*self.0);
+        failure.log_if_foreign(&*self.0);
+        let mut response = failure.response(&Protocol::Http, &Dialect::Http, None);
+        response.extensions_mut().insert(Rendered(Arc::new(self.0)));
+        response.map(Body::from)
+    }
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        HandlerError::from(self).into_response()
+    }
+}
+
+impl Replayable for Body {
+    type Replay = Self;
+
+    fn split(self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
+        match keep {
+            Some(limit) => Kept::recorded(self, limit, Self::new),
+            None => (self, None),
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! reqwest's request, through every layer.
+
+use std::{
+    borrow::Cow,
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use http::{HeaderMap, Method, StatusCode, Uri};
+use reqwest::{Body, Request, RequestBuilder, Response, ResponseBuilderExt, Url};
+use tower_layer::Layer;
+use tower_service::Service;
+
+use crate::{
+    BoxError, CallInfo, Deadline, HasDeadline, SenderDeadlineLayer,
+    classify::Inspect,
+    repeat::{Kept, Original, Repeatable, Replayable},
+    sender::{self, Outgoing, SenderDeadline},
+    wire,
+};
+
+/// Sends a reqwest request under the current deadline. It needs the `reqwest` feature.
+///
+/// ```no_run
+/// use tower_deadline::{BoxError, RequestBuilderExt};
+///
+/// # async fn fetch(client: reqwest::Client) -> Result<String, BoxError> {
+/// let response = client.get("http://localhost:8080/").send_with_deadline().await?;
+/// Ok(response.text().await?)
+/// # }
+/// ```
+///
+/// For other settings or more layers, use the `reqwest::Client` as the inner service of a stack,
+/// and call that with a `reqwest::Request`.
+pub trait RequestBuilderExt: sealed::Sealed {
+    /// Like `send`, through a default [`SenderDeadlineLayer`].
+    fn send_with_deadline(self) -> impl Future<Output = Result<Response, BoxError>> + Send;
+}
+
+mod sealed {
+    pub trait Sealed {}
+
+    impl Sealed for reqwest::RequestBuilder {}
+}
+
+impl RequestBuilderExt for RequestBuilder {
+    async fn send_with_deadline(self) -> Result<Response, BoxError> {
+        static LAYER: std::sync::LazyLock<SenderDeadlineLayer> =
+            std::sync::LazyLock::new(Default::default);
+        let (client, request) = self.build_split();
+        // A `reqwest::Client` is always ready.
+        LAYER.layer(client).call(request?).await
+    }
+}
+
+/// reqwest keeps its extensions private, so the deadline travels in the task alone.
+impl HasDeadline for Request {
+    fn deadline(&self) -> Option<Deadline> {
+        None
+    }
+
+    fn set_deadline(&mut self, deadline: Option<Deadline>) {
+        if deadline.is_none() {
+            wire::strip(self.headers_mut(), &[]);
+        }
+    }
+
+    fn call_info(&self) -> CallInfo {
+        CallInfo::new(self.method().clone(), Outgoing::uri(self).into_owned())
+    }
+}
+
+impl Outgoing for Request {
+    fn headers(&mut self) -> &mut HeaderMap {
+        self.headers_mut()
+    }
+
+    fn uri(&self) -> Cow<'_, Uri> {
+        Cow::Owned(self.url().as_str().parse().unwrap_or_default())
+    }
+}
+
+type Sent = Pin<Box<dyn Future<Output = Result<http::Response<Body>, BoxError>> + Send>>;
+
+impl<S> Service<Request> for SenderDeadline<S>
+where
+    S: Service<Request, Response = Response, Error: Into<BoxError>, Future: Send + 'static>,
+{
+    type Response = Response;
+    type Error = BoxError;
+    type Future = ReqwestFuture;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.get_mut().poll_ready(cx).map_err(Into::into)
+    }
+
+    fn call(&mut self, request: Request) -> ReqwestFuture {
+        ReqwestFuture(Box::pin(self.send(request, |inner, request| -> Sent {
+            let response = inner.call(request);
+            Box::pin(async move { Ok(into_http(response.await.map_err(Into::into)?)) })
+        })))
+    }
+}
+
+/// Converts a response so that its URL survives the way back.
+fn into_http(response: Response) -> http::Response<Body> {
+    let url: Url = response.url().clone();
+    let mut response = http::Response::from(response);
+    if let Some(extensions) = http::Response::builder().url(url).extensions_mut() {
+        response.extensions_mut().extend(std::mem::take(extensions));
+    }
+    response
+}
+
+/// The future of a [`SenderDeadline`] around a `reqwest::Client`.
+pub struct ReqwestFuture(Pin<Box<sender::ResponseFuture<Sent>>>);
+
+opaque_debug!(ReqwestFuture);
+
+impl Future for ReqwestFuture {
+    type Output = Result<Response, BoxError>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let response = ready!(self.0.as_mut().poll(cx))?;
+        Poll::Ready(Ok(response.map(Body::wrap).into()))
+    }
+}
+
+impl Inspect<Response> for Request {
+    fn request_head(&self) -> Option<(&Method, &HeaderMap)> {
+        Some((self.method(), self.headers()))
+    }
+
+    fn response_head(response: &Response) -> Option<(StatusCode, &HeaderMap)> {
+        Some((response.status(), response.headers()))
+    }
+}
+
+/// A request that can be cloned, and the recording of its body if that is a stream.
+pub struct Copyable(Request, Option<Kept<Body>>);
+
+opaque_debug!(Copyable);
+
+impl Repeatable for Request {
+    type Attempt = Self;
+    type Original = Copyable;
+
+    fn split(mut self, keep: Option<usize>) -> (Self, Option<Copyable>) {
+        let size = self.body().map_or(0, |body| http_body::Body::size_hint(body).lower());
+        let keep = keep.filter(|limit| size <= *limit as u64);
+        let stream = self.body_mut().take_if(|body| body.as_bytes().is_none());
+        let head = keep.and_then(|_| self.try_clone());
+        let mut kept = None;
+        if let Some(stream) = stream {
+            let (first, recording) = stream.split(keep);
+            (*self.body_mut(), kept) = (Some(first), recording);
+        }
+        (self, head.map(|head| Copyable(head, kept)))
+    }
+
+    fn stated_limit(&self) -> Option<Duration> {
+        wire::outgoing_limit(self.headers(), &[])
+    }
+}
+
+impl Original for Copyable {
+    type Attempt = Request;
+
+    fn attempt(&self, _: u32) -> Option<Request> {
+        let mut request = self.0.try_clone()?;
+        if let Some(kept) = &self.1 {
+            *request.body_mut() = Some(kept.again()?);
+        }
+        Some(request)
+    }
+
+    fn is_intact(&self) -> bool {
+        self.1.as_ref().is_none_or(Kept::is_intact)
+    }
+
+    fn recall(&self) -> bool {
+        self.1.as_ref().is_none_or(Kept::recall)
+    }
+}
+
+impl Replayable for Body {
+    type Replay = Self;
+
+    fn split(self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
+        match keep {
+            Some(limit) => Kept::recorded(self, limit, Self::wrap),
+            None => (self, None),
+        }
+    }
+}

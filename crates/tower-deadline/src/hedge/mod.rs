@@ -1,0 +1,40 @@
+//! Cuts tail latency by sending a duplicate of a request that is taking unusually long.
+//!
+//! The first success wins, and the other attempts are dropped. A failure that may be retried
+//! starts the next attempt at once. A failure is returned when no attempt is running and none can
+//! follow. Hedges need time left and a budget, and nothing is reserved for one before it fires.
+//!
+//! A duplicate may run twice on the server. [`HedgeLayer::http`] hedges only idempotent methods
+//! and requests with an `Idempotency-Key`. gRPC does not say which methods are safe, so
+//! [`HedgeLayer::grpc`] hedges **every** call unless [`only_path`](HedgeLayer::only_path) narrows
+//! it, and so does [`HedgeLayer::new`].
+//!
+//! ```
+//! use std::{sync::{Arc, atomic::{AtomicBool, Ordering}}, time::Duration};
+//! use tokio::time::{Instant, sleep};
+//! use tower::{BoxError, ServiceBuilder, ServiceExt};
+//! use tower_deadline::HedgeLayer;
+//!
+//! # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() -> Result<(), BoxError> {
+//! let stuck = Arc::new(AtomicBool::new(true));
+//! let client = ServiceBuilder::new()
+//!     .layer(HedgeLayer::http().delay(Duration::from_millis(50)))
+//!     .service_fn(move |_: http::Request<String>| {
+//!         let millis = if stuck.swap(false, Ordering::Relaxed) { 5000 } else { 10 };
+//!         async move {
+//!             sleep(Duration::from_millis(millis)).await;
+//!             Ok::<_, BoxError>(http::Response::new(()))
+//!         }
+//!     });
+//!
+//! let start = Instant::now();
+//! client.oneshot(http::Request::new(String::new())).await?;
+//! assert_eq!(start.elapsed(), Duration::from_millis(60));
+//! # Ok(()) }
+//! ```
+
+mod future;
+mod layer;
+mod service;
+
+pub use self::{future::ResponseFuture, layer::HedgeLayer, service::Hedge};

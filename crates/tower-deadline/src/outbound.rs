@@ -1,0 +1,140 @@
+//! What the sender does for HTTP, for a driver of any other protocol.
+
+use std::{future::poll_fn, pin::pin, task::Context, time::Duration};
+
+use tokio::time::Instant;
+use tracing::{Span, field::Empty};
+
+use crate::{
+    CallInfo, Deadline, Error,
+    run::{Guard, Limit},
+    telemetry::{Metric, Report, Site, millis},
+};
+
+/// Puts a driver's calls under the task's deadline, with the errors, metrics and span fields of
+/// [`SenderDeadlineLayer`](crate::SenderDeadlineLayer). The database crates are built on it.
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_deadline::{Deadline, Error, Outbound};
+///
+/// # async fn send_query(_limit: Option<Duration>) -> u32 { 42 }
+/// async fn query(outbound: &Outbound) -> Result<u32, Error> {
+///     let mut call = outbound.begin()?;
+///     let limit_for_the_server = call.propagate()?;
+///     call.run(send_query(limit_for_the_server)).await
+/// }
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() {
+/// let outbound = Outbound::new("search").destination("localhost:9200");
+/// assert_eq!(query(&outbound).await.unwrap(), 42);
+/// assert!(Deadline::after(Duration::ZERO).scope(query(&outbound)).await.is_err());
+/// # }
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Outbound {
+    site: Site,
+}
+
+impl Outbound {
+    /// Reports under `name`, which is kept for the life of the process.
+    pub fn new(name: &str) -> Self {
+        Self { site: Site::named(name) }
+    }
+
+    /// Adds `destination` to the metrics, as their `target` label.
+    #[must_use]
+    pub fn destination(self, destination: &str) -> Self {
+        Self { site: Site::named(self.site.name()).target(destination) }
+    }
+
+    /// Starts a call under the current deadline.
+    ///
+    /// # Errors
+    ///
+    /// `DeadlineExceeded` if that has expired. Nothing should then be sent.
+    pub fn begin(&self) -> Result<OutboundCall, Error> {
+        let mut call = OutboundCall {
+            limit: Limit::inherited(self.site, Deadline::current(), Instant::now()),
+            report: Report::new(self.site, None, CallInfo::default),
+            span: span(self.site),
+        };
+        call.time_left()?;
+        Ok(call)
+    }
+}
+
+/// One call that [`Outbound::begin`] started. It reports its expiry at most once.
+pub struct OutboundCall {
+    limit: Limit,
+    report: Report,
+    span: Span,
+}
+
+opaque_debug!(OutboundCall);
+
+impl OutboundCall {
+    /// The call's deadline.
+    pub fn deadline(&self) -> Option<Deadline> {
+        self.limit.deadline
+    }
+
+    /// The limit to send to the server now, which is counted as propagated: the time left in whole
+    /// milliseconds, rounded down but never to zero.
+    ///
+    /// # Errors
+    ///
+    /// `DeadlineExceeded` if no time is left.
+    pub fn propagate(&mut self) -> Result<Option<Duration>, Error> {
+        Ok(self.time_left()?.map(|left| {
+            let limit = Duration::from_millis(millis(left).max(1));
+            propagated(self.limit.site, &self.span, limit);
+            limit
+        }))
+    }
+
+    /// Runs `future` until the deadline, and drops it there.
+    ///
+    /// # Errors
+    ///
+    /// `DeadlineExceeded` at the deadline. If that has passed already, `future` is never polled.
+    pub async fn run<F: IntoFuture>(&mut self, future: F) -> Result<F::Output, Error> {
+        self.time_left()?;
+        let mut future = pin!(future.into_future());
+        let mut guard = pin!(Guard::new(self.limit));
+        let mut work =
+            |cx: &mut Context<'_>| self.span.in_scope(|| future.as_mut().poll(cx).map(Ok));
+        let result = poll_fn(|cx| guard.as_mut().poll(cx, &mut work)).await;
+        self.limit = guard.limit;
+        guard.finish();
+        result.map_err(|_| self.expired())
+    }
+
+    /// The error to return when the server says that the propagated limit ran out.
+    pub fn expired(&mut self) -> Error {
+        let error = self.limit.expired();
+        self.report.failed(&error, &self.span);
+        error
+    }
+
+    fn time_left(&mut self) -> Result<Option<Duration>, Error> {
+        match self.limit.deadline.map(Deadline::remaining) {
+            Some(Duration::ZERO) => Err(self.expired()),
+            left => Ok(left),
+        }
+    }
+}
+
+pub(crate) fn span(site: Site) -> Span {
+    tracing::debug_span!(
+        "deadline_sender",
+        layer = site.name(),
+        propagated_timeout_ms = Empty,
+        cancelled_by_deadline = Empty,
+    )
+}
+
+pub(crate) fn propagated(site: Site, span: &Span, limit: Duration) {
+    site.count(Metric::Propagated);
+    span.record("propagated_timeout_ms", millis(limit));
+}

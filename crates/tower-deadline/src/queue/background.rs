@@ -1,0 +1,111 @@
+//! Accepting a request, and moving its work to a task of its own.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, Waker, ready},
+};
+
+use pin_project_lite::pin_project;
+use tower_service::Service;
+
+use super::{future::Turn, gate::Admission, layer::OnFailure};
+use crate::{
+    BoxError,
+    run::{Bounded, Call, Limit, spawn_accepted},
+    task::Scope,
+};
+
+pin_project! {
+    /// The future of a [`background`](super::QueueLayer::background) queue.
+    pub struct BackgroundFuture<S, Req> {
+        #[pin]
+        inner: Bounded<Accepting<S, Req>>,
+    }
+}
+
+opaque_debug!(BackgroundFuture<S, Req>);
+
+impl<S, Req> BackgroundFuture<S, Req> {
+    pub(super) fn new(inner: Bounded<Accepting<S, Req>>) -> Self {
+        Self { inner }
+    }
+}
+
+impl<S, Req> Future for BackgroundFuture<S, Req>
+where
+    S: Service<Req, Error: Into<BoxError>, Response: Default, Future: Send> + Send + 'static,
+    Req: Send + 'static,
+{
+    type Output = Result<S::Response, BoxError>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.project().inner.poll(cx)
+    }
+}
+
+pin_project! {
+    /// Holds the job for as long as it is blocked.
+    pub(super) struct Accepting<S, Req> {
+        job: Option<Job<S, Req>>,
+    }
+}
+
+struct Job<S, Req> {
+    admission: Admission,
+    service: S,
+    request: Req,
+    limit: Limit,
+    on_failure: Option<OnFailure>,
+}
+
+impl<S, Req> Accepting<S, Req>
+where
+    S: Service<Req, Error: Into<BoxError>, Future: Send> + Send + 'static,
+    Req: Send + 'static,
+{
+    /// Accepts the request now if there is space, whether or not the future is ever polled.
+    pub(super) fn start(
+        admission: Admission,
+        service: S,
+        request: Req,
+        limit: &Limit,
+        on_failure: Option<OnFailure>,
+    ) -> Self {
+        let mut job = Some(Job { admission, service, request, limit: *limit, on_failure });
+        let _ = Self::poll_accept(&mut job, &Context::from_waker(Waker::noop()));
+        Self { job }
+    }
+
+    fn poll_accept(job: &mut Option<Job<S, Req>>, cx: &Context<'_>) -> Poll<()> {
+        if let Some(Admission::Wait(place)) = job.as_ref().map(|job| &job.admission) {
+            ready!(place.poll_space(cx));
+        }
+        if let Some(Job { admission, service, request, limit, on_failure }) = job.take() {
+            let turn = match admission {
+                Admission::Run(slot) => {
+                    Turn::Running { call: Call::later(service, request, limit.site), slot }
+                }
+                Admission::Wait(place) => Turn::waiting(place, service, request, &limit),
+            };
+            spawn_accepted(limit.site, Scope::erased(), turn, move |outcome| {
+                let result = outcome.unwrap_or_else(|_| Err("the background work panicked".into()));
+                if let (Err(error), Some(on_failure)) = (result, on_failure) {
+                    (on_failure.0)(error);
+                }
+            });
+        }
+        Poll::Ready(())
+    }
+}
+
+impl<S, Req> Future for Accepting<S, Req>
+where
+    S: Service<Req, Error: Into<BoxError>, Response: Default, Future: Send> + Send + 'static,
+    Req: Send + 'static,
+{
+    type Output = Result<S::Response, BoxError>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        Self::poll_accept(self.project().job, cx).map(|()| Ok(S::Response::default()))
+    }
+}

@@ -1,0 +1,101 @@
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use pin_project_lite::pin_project;
+use tower_service::Service;
+
+use super::gate::{Place, Slot};
+use crate::{
+    BoxError,
+    run::{Bounded, Call, Limit},
+};
+
+pin_project! {
+    /// The future of [`Queue`](super::Queue).
+    pub struct ResponseFuture<S, Req>
+    where
+        S: Service<Req>,
+    {
+        #[pin]
+        turn: Bounded<Turn<S, Req>>,
+        runs_to_end: bool,
+    }
+}
+
+opaque_debug!(ResponseFuture<S, Req> where S: Service<Req>);
+
+impl<S: Service<Req>, Req> ResponseFuture<S, Req> {
+    #[inline]
+    pub(super) fn new(turn: Bounded<Turn<S, Req>>, runs_to_end: bool) -> Self {
+        Self { turn, runs_to_end }
+    }
+}
+
+impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for ResponseFuture<S, Req> {
+    type Output = Result<S::Response, BoxError>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        if *this.runs_to_end {
+            // The wait still ends at the deadline. The handler does not.
+            return this.turn.poll_then_relax(cx, Turn::poll_slot);
+        }
+        this.turn.poll(cx)
+    }
+}
+
+pin_project! {
+    /// A request's wait for a slot, and then its use of it.
+    #[project = TurnProj]
+    pub(super) enum Turn<S, Req>
+    where
+        S: Service<Req>,
+    {
+        Waiting {
+            place: Place,
+            parts: Option<(S, Req)>,
+            limit: Limit,
+        },
+        // The call is dropped before the slot is passed on.
+        Running {
+            #[pin]
+            call: Call<S, Req>,
+            slot: Slot,
+        },
+    }
+}
+
+impl<S: Service<Req, Error: Into<BoxError>>, Req> Turn<S, Req> {
+    pub(super) fn waiting(place: Place, service: S, request: Req, limit: &Limit) -> Self {
+        Self::Waiting { place, parts: Some((service, request)), limit: *limit }
+    }
+
+    #[inline]
+    fn poll_slot(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        if let TurnProj::Waiting { place, parts, limit } = self.as_mut().project() {
+            let slot = ready!(place.poll_slot(cx)).map_err(|needed| limit.ran_short(needed))?;
+            let (service, request) = parts.take().expect("a place gives one slot");
+            let call = Call::later(service, request, limit.site);
+            self.set(Self::Running { call, slot });
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for Turn<S, Req> {
+    type Output = Result<S::Response, BoxError>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        ready!(self.as_mut().poll_slot(cx))?;
+        let TurnProj::Running { call, slot } = self.project() else {
+            unreachable!("the wait is over");
+        };
+        let result = ready!(call.poll(cx));
+        slot.succeeded = result.is_ok();
+        Poll::Ready(result)
+    }
+}

@@ -1,0 +1,43 @@
+//! Limits how many requests run at once, and stays useful when far too many arrive.
+//!
+//! It does the work of tower's `Buffer` and `ConcurrencyLimit` with no worker task or channel:
+//! each request waits and runs in its caller's task. A slot is held until the inner future
+//! resolves. A waiter that expires or is dropped leaves at once, wherever it stands.
+//!
+//! A plain queue collapses in overload, because the wait grows until every request starts too late
+//! to finish. This one learns how long work takes, and passes over a waiter that is unlikely to
+//! finish, with [`InsufficientTime`](crate::ErrorKind::InsufficientTime). It does so only when
+//! another waiter can use the slot, so a slot never idles while someone waits.
+//!
+//! ```
+//! use std::time::Duration;
+//! use tower::{BoxError, Layer, ServiceExt, service_fn};
+//! use tower_deadline::{Error, ErrorKind, QueueLayer, WithDeadline};
+//!
+//! # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+//! // One request runs, and one more may wait.
+//! let queue = QueueLayer::new(1, 1);
+//! let service = queue.layer(service_fn(|_: WithDeadline<()>| async {
+//!     tokio::time::sleep(Duration::from_millis(10)).await;
+//!     Ok::<_, BoxError>(())
+//! }));
+//!
+//! let call = || service.clone().oneshot(WithDeadline::new(()));
+//! let results = tokio::join!(biased; call(), call(), call());
+//! assert!(results.0.is_ok() && results.1.is_ok());
+//! assert_eq!(Error::find(&results.2.unwrap_err()).unwrap().kind(), ErrorKind::Overloaded);
+//! assert_eq!(queue.estimate(), Some(Duration::from_millis(10)));
+//! # }
+//! ```
+
+mod background;
+mod choice;
+mod future;
+mod gate;
+mod layer;
+mod line;
+mod service;
+
+pub use self::{
+    background::BackgroundFuture, future::ResponseFuture, layer::QueueLayer, service::Queue,
+};

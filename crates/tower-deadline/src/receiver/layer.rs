@@ -1,0 +1,190 @@
+use std::{borrow::Cow, sync::Arc, time::Duration};
+
+use http::StatusCode;
+use tower_layer::Layer;
+
+use super::{ReceiverDeadline, RouteSettings, route::Resolved};
+use crate::{
+    Dialect, Switch,
+    request::is_under,
+    responder::{Render, render_errors_method},
+    run::{Detacher, Entry},
+    telemetry::OnTimeout,
+    wire,
+};
+
+/// Runs a server's handlers under their callers' deadlines. See the [module](super) for an
+/// example.
+#[derive(Clone, Debug)]
+pub struct ReceiverDeadlineLayer {
+    pub(super) entry: Entry,
+    settings: RouteSettings,
+    /// Longest path first.
+    routes: Vec<(String, RouteSettings)>,
+    pub(super) dialects: Cow<'static, [Dialect]>,
+    pub(super) strict: bool,
+    pub(super) switch: Option<Switch>,
+    pub(super) detacher: Detacher,
+    pub(super) on_timeout: Option<OnTimeout>,
+    pub(super) render: Option<Render>,
+}
+
+impl ReceiverDeadlineLayer {
+    /// A layer that obeys the caller's deadline in any dialect, and has no limit of its own.
+    pub fn new() -> Self {
+        Self {
+            entry: Entry::new("receiver"),
+            settings: RouteSettings::new(),
+            routes: Vec::new(),
+            dialects: Cow::Borrowed(&wire::BUILT_IN),
+            strict: false,
+            switch: None,
+            detacher: Detacher::new(),
+            on_timeout: None,
+            render: None,
+        }
+    }
+
+    /// Allows each request at most this long until its response head. Default: zero, which means
+    /// no maximum.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.settings = self.settings.timeout(timeout);
+        self
+    }
+
+    /// Refuses a request that arrives with this much time or less. Default: zero.
+    #[must_use]
+    pub fn min_timeout(mut self, min_timeout: Duration) -> Self {
+        self.settings = self.settings.min_timeout(min_timeout);
+        self
+    }
+
+    /// Skips the check on arrival. With a zero `timeout` it erases the deadline. See
+    /// [`RouteSettings::unchecked`].
+    #[must_use]
+    pub fn unchecked(mut self) -> Self {
+        self.settings = self.settings.unchecked();
+        self
+    }
+
+    /// Whether the caller's deadline counts. See [`RouteSettings::inherit`].
+    #[must_use]
+    pub fn inherit(mut self, inherit: bool) -> Self {
+        self.settings = self.settings.inherit(inherit);
+        self
+    }
+
+    /// Whether a handler outlives its deadline. See [`RouteSettings::run_to_end`].
+    #[must_use]
+    pub fn run_to_end(mut self, run_to_end: bool) -> Self {
+        self.settings = self.settings.run_to_end(run_to_end);
+        self
+    }
+
+    /// Whether `timeout` covers the response body. See [`RouteSettings::timeout_body`].
+    #[must_use]
+    pub fn timeout_body(mut self, timeout_body: bool) -> Self {
+        self.settings = self.settings.timeout_body(timeout_body);
+        self
+    }
+
+    /// The HTTP status of the expired answer. See [`RouteSettings::expired_status`].
+    ///
+    /// # Panics
+    ///
+    /// If `status` is not from 400 to 599.
+    #[must_use]
+    #[track_caller]
+    pub fn expired_status(mut self, status: StatusCode) -> Self {
+        self.settings = self.settings.expired_status(status);
+        self
+    }
+
+    #[cfg(feature = "serde")]
+    pub(crate) fn settings(mut self, settings: RouteSettings) -> Self {
+        self.settings = settings;
+        self
+    }
+
+    /// Uses `settings` for `path` and everything under it: `/reports` covers `/reports/2024` but
+    /// not `/reports-old`, and `/package.Service` covers all its methods. The longest match wins.
+    ///
+    /// # Panics
+    ///
+    /// If `path` does not start with `/`.
+    #[must_use]
+    #[track_caller]
+    pub fn route(mut self, path: &str, settings: RouteSettings) -> Self {
+        let path = crate::request::route(path);
+        let at = self.routes.partition_point(|(other, _)| other.len() > path.len());
+        self.routes.insert(at, (path, settings));
+        self
+    }
+
+    /// Reads only these dialects. Default: all that are built in.
+    #[must_use]
+    pub fn dialects(mut self, dialects: impl IntoIterator<Item = Dialect>) -> Self {
+        self.dialects = dialects.into_iter().collect();
+        self
+    }
+
+    /// Reads one more dialect, such as a [`Dialect::Custom`] header.
+    #[must_use]
+    pub fn also_dialect(mut self, dialect: Dialect) -> Self {
+        self.dialects.to_mut().push(dialect);
+        self
+    }
+
+    /// Whether a malformed deadline header is refused, with HTTP 400, gRPC status 13 or Connect's
+    /// `invalid_argument`. Default: `false`, which counts it, logs it and ignores it.
+    #[must_use]
+    pub fn strict(mut self, strict: bool) -> Self {
+        self.strict = strict;
+        self
+    }
+
+    /// How many handlers may be detached at once, under erase or `run_to_end`. More are refused as
+    /// `Overloaded`. Default: 10,000.
+    ///
+    /// # Panics
+    ///
+    /// If `limit` is zero.
+    #[must_use]
+    #[track_caller]
+    pub fn max_detached(mut self, limit: usize) -> Self {
+        self.detacher.set_limit(limit);
+        self
+    }
+
+    /// Ignores and strips deadline headers while `switch` is off.
+    #[must_use]
+    pub fn switch(mut self, switch: &Switch) -> Self {
+        self.switch = Some(switch.clone());
+        self
+    }
+
+    render_errors_method!();
+    on_timeout_method!();
+    shutdown_method!();
+    name_method!("receiver");
+
+    pub(super) fn settings_for(&self, path: &str) -> Resolved {
+        let route = self.routes.iter().find(|(route, _)| is_under(path, route));
+        route.map_or(&self.settings, |(_, it)| it).resolve(&self.settings)
+    }
+}
+
+impl Default for ReceiverDeadlineLayer {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<S> Layer<S> for ReceiverDeadlineLayer {
+    type Service = ReceiverDeadline<S>;
+
+    fn layer(&self, inner: S) -> ReceiverDeadline<S> {
+        ReceiverDeadline { inner, layer: Arc::new(self.clone()) }
+    }
+}

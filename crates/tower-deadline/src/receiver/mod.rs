@@ -1,0 +1,45 @@
+//! The server's entry: reads the caller's deadline, and runs the handler under it.
+//!
+//! The layer reads every [`Dialect`](crate::Dialect) and takes the shortest time. It applies the
+//! rules of [`timeout`](crate::timeout), makes the result [`Deadline::current`](crate::Deadline::current),
+//! and turns every error from below into a response in the caller's protocol. So it cannot fail,
+//! and goes as it is on an axum `Router`, a tonic `Server` or service, or a hyper connection.
+//!
+//! The caller's deadline covers the response body too. The layer's own `timeout` ends at the
+//! response head, so downloads, event streams and WebSockets outlive it.
+//!
+//! ```
+//! use std::time::Duration;
+//! use axum::{Router, body::Body, routing::get};
+//! use tower::ServiceExt;
+//! use tower_deadline::ReceiverDeadlineLayer;
+//!
+//! # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+//! let app = Router::new()
+//!     .route("/", get(|| tokio::time::sleep(Duration::from_secs(1))))
+//!     .layer(ReceiverDeadlineLayer::new().timeout(Duration::from_secs(2)));
+//!
+//! let request = http::Request::get("/").header("x-request-timeout-ms", "100");
+//! let response = app.oneshot(request.body(Body::empty()).unwrap()).await.unwrap();
+//! assert_eq!(response.status(), 504);
+//! assert_eq!(response.headers()["x-deadline-expired"], "1");
+//! # }
+//! ```
+//!
+//! # With tonic
+//!
+//! tonic's server has a `grpc-timeout` timer of its own, outside all layers, which answers
+//! `CANCELLED`. To answer `DEADLINE_EXCEEDED` ahead of it, this layer gives up on a gRPC call that
+//! is woken, and still not done, in the last eighth of its time (5 ms at most). When the layer
+//! ignores the caller's deadline, tonic's timer still drops the call, and only detached work
+//! goes on.
+
+mod future;
+mod layer;
+mod route;
+mod service;
+
+pub use self::{
+    future::ResponseFuture, layer::ReceiverDeadlineLayer, route::RouteSettings,
+    service::ReceiverDeadline,
+};

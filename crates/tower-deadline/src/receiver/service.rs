@@ -1,0 +1,163 @@
+use std::{
+    convert::Infallible,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::future::Either;
+use http::{Request, Response, Version};
+use http_body::Body;
+use tokio::time::Instant;
+use tower_service::Service;
+use tracing::field::Empty;
+
+use super::{
+    ReceiverDeadlineLayer, ResponseFuture,
+    future::{Exchange, Work},
+    route::Resolved,
+};
+use crate::{
+    BoxError, Deadline, DeadlineBody, Error, HasDeadline, MalformedHeader, Switch,
+    deadline::earliest,
+    request::RunsToEnd,
+    responder::Responder,
+    run::{Call, Guard, Limit, arriving},
+    task::Scope,
+    telemetry::{Metric, Report, millis},
+    wire::{self, Protocol},
+};
+
+/// The service that [`ReceiverDeadlineLayer`] makes.
+#[derive(Clone, Debug)]
+pub struct ReceiverDeadline<S> {
+    pub(super) inner: S,
+    pub(super) layer: Arc<ReceiverDeadlineLayer>,
+}
+
+impl<S> ReceiverDeadline<S> {
+    inner_accessors!();
+
+    fn open_exchange<B>(&self, request: &Request<B>, settings: &Resolved) -> Exchange {
+        let layer = &*self.layer;
+        let mut responder = Responder::new(request, layer.render.as_ref());
+        responder.expired_status = settings.expired_status;
+        let mut site = layer.entry.site;
+        if responder.protocol.is_grpc() {
+            site = site.target(request.uri().path());
+        }
+        Exchange {
+            responder,
+            caller: Limit::inherited(site, None, Instant::now()),
+            timeout_body: settings.timeout_body,
+            margin: Duration::ZERO,
+            report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
+            span: tracing::debug_span!(
+                "deadline_receiver",
+                layer = site.name(),
+                deadline_received_ms = Empty,
+                cancelled_by_deadline = Empty,
+                late_response_status = Empty,
+                late_response_size = Empty,
+            ),
+        }
+    }
+
+    /// Takes the caller's deadline from the headers into `exchange`.
+    fn read<B>(
+        &self,
+        request: &Request<B>,
+        exchange: &mut Exchange,
+    ) -> Result<(), MalformedHeader> {
+        let Limit { site, since, .. } = exchange.caller;
+        let mut malformed = None;
+        let shortest = wire::shortest(request.headers(), &self.layer.dialects, |header| {
+            malformed.get_or_insert(header);
+        });
+        if let Some(header) = malformed {
+            site.count(Metric::Malformed);
+            tracing::warn!(parent: &exchange.span, layer = site.name(), "{header}");
+            if self.layer.strict {
+                return Err(header);
+            }
+        }
+        let Some((time, dialect)) = shortest else {
+            return Ok(());
+        };
+        site.count(Metric::Received);
+        site.observe(Metric::TimeLeft, || time.as_secs_f64());
+        exchange.span.record("deadline_received_ms", millis(time));
+        exchange.caller = Limit::inherited(site, Some(Deadline::at(since).plus(time)), since);
+        exchange.responder.dialect = dialect.clone();
+        if exchange.responder.protocol == Protocol::Grpc && request.version() == Version::HTTP_2 {
+            // tonic's timer may have been started a moment before this layer was called.
+            exchange.margin = (time / 8).min(Duration::from_millis(5));
+        }
+        Ok(())
+    }
+
+    fn start<B>(
+        &mut self,
+        mut request: Request<B>,
+        settings: &Resolved,
+        exchange: &Exchange,
+    ) -> Result<(Guard, Work<S, B>), Error>
+    where
+        S: Service<Request<B>, Error: Into<BoxError>, Response: Send, Future: Send>,
+        S: Clone + Send + 'static,
+        B: Send + 'static,
+    {
+        let Limit { site, since, .. } = exchange.caller;
+        let arrived = earliest(exchange.caller.deadline, arriving(&request));
+        let limit = settings.rule.apply(site, arrived.filter(|_| settings.inherit), since)?;
+        let mut guard = self.layer.entry.guard(limit)?;
+        if !settings.inherit {
+            guard = guard.isolated();
+        }
+        crate::request::store(request.extensions_mut(), limit.deadline);
+        if settings.run_to_end {
+            request.extensions_mut().insert(RunsToEnd);
+        }
+        let _span = exchange.span.enter();
+        let call = || Call::start(&mut self.inner, request, site);
+        let work = guard.enter(|| {
+            if !settings.run_to_end {
+                return Ok(Either::Left(call()));
+            }
+            let scope = if settings.rule.erases() { Scope::erased() } else { Scope::inherited() };
+            self.layer.detacher.spawn(site, scope, call).map(Either::Right)
+        })?;
+        Ok((guard, work))
+    }
+}
+
+impl<S, B, R> Service<Request<B>> for ReceiverDeadline<S>
+where
+    S: Service<Request<B>, Response = Response<R>, Error: Into<BoxError>, Future: Send>,
+    S: Clone + Send + 'static,
+    B: Send + 'static,
+    R: Body + Send,
+{
+    type Response = Response<DeadlineBody<R>>;
+    type Error = Infallible;
+    type Future = ResponseFuture<S, B>;
+
+    /// Always ready. The wait for the inner service comes later, under the request's deadline.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
+        let settings = self.layer.settings_for(request.uri().path());
+        let mut exchange = self.open_exchange(&request, &settings);
+        if !settings.inherit || !self.layer.switch.as_ref().is_none_or(Switch::is_on) {
+            wire::strip(request.headers_mut(), &self.layer.dialects);
+        } else if let Err(header) = self.read(&request, &mut exchange) {
+            return ResponseFuture::malformed(header, exchange);
+        }
+        match self.start(request, &settings, &exchange) {
+            Ok((guard, work)) => ResponseFuture::running(guard, work, exchange),
+            Err(error) => ResponseFuture::refused(error, exchange),
+        }
+    }
+}

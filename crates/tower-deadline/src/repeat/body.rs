@@ -1,0 +1,130 @@
+//! Which body type each attempt has.
+
+use bytes::Bytes;
+use http_body::Body;
+use http_body_util::{
+    Empty, Full, StreamBody,
+    combinators::{BoxBody, UnsyncBoxBody},
+};
+
+use super::{ReplayBody, recording::Recording};
+use crate::BoxError;
+
+/// A request body that a retry or a hedge can send again. It need not be `Clone` or `Sync`.
+///
+/// | Body | What the inner service gets |
+/// |---|---|
+/// | `String`, `Full<Bytes>`, `Empty<Bytes>` | the same type, cloned |
+/// | tonic's, axum's or reqwest's `Body`, with that feature | the same type |
+/// | hyper's `Incoming`, `BoxBody`, `UnsyncBoxBody`, `StreamBody` | [`ReplayBody`] |
+///
+/// Wrap any other body with `request.map(ReplayBody::new)`. The trait is sealed.
+#[diagnostic::on_unimplemented(
+    message = "a retry or hedge cannot replay the body `{Self}`",
+    note = "tonic's, axum's and reqwest's bodies need the feature of that name",
+    note = "wrap any other body with `request.map(ReplayBody::new)`"
+)]
+pub trait Replayable: Body + Sized {
+    /// The body of each attempt.
+    type Replay;
+
+    #[doc(hidden)]
+    fn split(self, keep: Option<usize>) -> (Self::Replay, Option<Kept<Self::Replay>>);
+}
+
+/// What is kept of a body, from which a `B` can be made again.
+pub struct Kept<B>(How<B>);
+
+opaque_debug!(Kept<B>);
+
+enum How<B> {
+    Copy(B, fn(&B) -> B),
+    Empty(fn(ReplayBody) -> B),
+    Recorded(Recording, fn(ReplayBody) -> B),
+}
+
+impl<B> Kept<B> {
+    fn cloned(body: B, keep: Option<usize>) -> (B, Option<Self>)
+    where
+        B: Clone,
+    {
+        let kept = keep.map(|_| Self(How::Copy(body.clone(), B::clone)));
+        (body, kept)
+    }
+
+    /// Streams `body` to the first attempt while recording up to `limit` bytes of it.
+    pub(crate) fn recorded(
+        body: impl Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+        limit: usize,
+        convert: fn(ReplayBody) -> B,
+    ) -> (B, Option<Self>) {
+        if body.is_end_stream() {
+            return (convert(ReplayBody::default()), Some(Self(How::Empty(convert))));
+        }
+        let (recording, first) = Recording::start(body, limit);
+        (convert(first), Some(Self(How::Recorded(recording, convert))))
+    }
+
+    pub(crate) fn again(&self) -> Option<B> {
+        match &self.0 {
+            How::Copy(body, clone) => Some(clone(body)),
+            How::Empty(convert) => Some(convert(ReplayBody::default())),
+            How::Recorded(recording, convert) => recording.reader().map(convert),
+        }
+    }
+
+    pub(crate) fn is_intact(&self) -> bool {
+        self.recording().is_none_or(Recording::is_intact)
+    }
+
+    pub(crate) fn recall(&self) -> bool {
+        self.recording().is_none_or(Recording::recall)
+    }
+
+    fn recording(&self) -> Option<&Recording> {
+        match &self.0 {
+            How::Recorded(recording, _) => Some(recording),
+            _ => None,
+        }
+    }
+}
+
+macro_rules! by_cloning {
+    ($($body:ty),*) => {$(
+        impl Replayable for $body {
+            type Replay = Self;
+
+            fn split(self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
+                Kept::cloned(self, keep)
+            }
+        }
+    )*};
+}
+
+by_cloning!(String, Full<Bytes>, Empty<Bytes>);
+
+macro_rules! by_recording {
+    ($($body:ty $([$param:ident])?),*) => {$(
+        impl$(<$param>)? Replayable for $body
+        where
+            Self: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+        {
+            type Replay = ReplayBody;
+
+            fn split(self, keep: Option<usize>) -> (ReplayBody, Option<Kept<ReplayBody>>) {
+                match keep {
+                    Some(limit) => Kept::recorded(self, limit, std::convert::identity),
+                    None => (ReplayBody::new(self), None),
+                }
+            }
+        }
+    )*};
+}
+
+by_recording!(
+    ReplayBody,
+    hyper::body::Incoming,
+    BoxBody<Bytes, E>[E],
+    UnsyncBoxBody<Bytes, E>[E],
+    StreamBody<S>[S]
+);

@@ -1,0 +1,193 @@
+//! Making a request again, for a retry or a hedge.
+
+mod body;
+mod recording;
+
+use std::time::Duration;
+
+use http::request::Parts;
+
+pub(crate) use self::recording::ReplayError;
+pub use self::{
+    body::{Kept, Replayable},
+    recording::ReplayBody,
+};
+use crate::{
+    Classifier, Deadline, Error, HasDeadline, Preset, WithDeadline,
+    run::{Entry, Guard, Rule},
+    wire,
+};
+
+/// The default for `replay_limit`.
+pub(crate) const REPLAY_LIMIT: usize = 4 << 20;
+
+/// What is kept of a request, from which attempts after the first are made.
+pub trait Original {
+    type Attempt;
+
+    /// The request for the attempt that follows `previous` others, unless its body is lost.
+    fn attempt(&self, previous: u32) -> Option<Self::Attempt>;
+
+    /// Whether [`attempt`](Self::attempt) would succeed now.
+    fn is_intact(&self) -> bool {
+        true
+    }
+
+    /// Stops earlier attempts from reading the body any further, so that it stays intact. Does
+    /// nothing, and returns `false`, if it is lost already.
+    fn recall(&self) -> bool {
+        true
+    }
+}
+
+/// A request that the presets can repeat.
+#[diagnostic::on_unimplemented(
+    message = "the presets cannot repeat `{Self}`",
+    note = "they take `http::Request`, `tonic::Request`, `WithDeadline` and `Batch`",
+    note = "for any other request that is `Clone`, make the layer with `new` and a classifier"
+)]
+pub trait Repeatable: HasDeadline {
+    type Attempt: HasDeadline;
+    type Original: Original<Attempt = Self::Attempt>;
+
+    /// The first attempt and, if `keep` gives a replay limit that allows it, the original.
+    fn split(self, keep: Option<usize>) -> (Self::Attempt, Option<Self::Original>);
+
+    /// The limit in the request's own headers.
+    fn stated_limit(&self) -> Option<Duration> {
+        None
+    }
+}
+
+/// How the layer that holds this classifier repeats a `Req`.
+pub trait Repeat<Req> {
+    type Request: Repeatable;
+
+    fn wrap(request: Req) -> Self::Request;
+}
+
+/// The request that a retry or hedge with the classifier `C` hands to its inner service.
+pub(crate) type Attempt<C, Req> = <<C as Repeat<Req>>::Request as Repeatable>::Attempt;
+pub(crate) type OriginalOf<C, Req> = <<C as Repeat<Req>>::Request as Repeatable>::Original;
+
+impl<Req: Repeatable> Repeat<Req> for Preset {
+    type Request = Req;
+
+    fn wrap(request: Req) -> Req {
+        request
+    }
+}
+
+impl<Req: HasDeadline + Clone, Res> Repeat<Req> for Classifier<Res> {
+    type Request = Cloned<Req>;
+
+    fn wrap(request: Req) -> Cloned<Req> {
+        Cloned(request)
+    }
+}
+
+/// Admits a request that may be repeated. A limit in its headers covers all attempts together.
+#[inline]
+pub(crate) fn admit(entry: &Entry, request: &mut impl Repeatable) -> Result<Guard, Error> {
+    match request.stated_limit() {
+        Some(limit) => Deadline::after(limit).sync_scope(|| entry.admit(&Rule::INHERIT, request)),
+        None => entry.admit(&Rule::INHERIT, request),
+    }
+}
+
+/// A request that is repeated by cloning it.
+pub struct Cloned<Req>(Req);
+
+opaque_debug!(Cloned<Req>);
+
+impl<Req: Clone> Cloned<Req> {
+    #[inline]
+    pub(crate) fn split(request: Req, keep: Option<usize>) -> (Req, Option<Self>) {
+        let original = keep.map(|_| Self(request.clone()));
+        (request, original)
+    }
+}
+
+impl<Req: Clone> Original for Cloned<Req> {
+    type Attempt = Req;
+
+    fn attempt(&self, _: u32) -> Option<Req> {
+        Some(self.0.clone())
+    }
+}
+
+impl<Req: HasDeadline> HasDeadline for Cloned<Req> {
+    fn deadline(&self) -> Option<Deadline> {
+        self.0.deadline()
+    }
+
+    fn set_deadline(&mut self, deadline: Option<Deadline>) {
+        self.0.set_deadline(deadline);
+    }
+}
+
+impl<Req: HasDeadline + Clone> Repeatable for Cloned<Req> {
+    type Attempt = Req;
+    type Original = Self;
+
+    fn split(self, keep: Option<usize>) -> (Req, Option<Self>) {
+        Self::split(self.0, keep)
+    }
+}
+
+impl<T: Clone> Repeatable for WithDeadline<T> {
+    type Attempt = Self;
+    type Original = Cloned<Self>;
+
+    fn split(self, keep: Option<usize>) -> (Self, Option<Cloned<Self>>) {
+        Cloned::split(self, keep)
+    }
+}
+
+/// The head of an HTTP request, and what is kept of its body.
+pub struct HttpOriginal<B: Replayable> {
+    head: Parts,
+    body: Kept<B::Replay>,
+}
+
+opaque_debug!(HttpOriginal<B> where B: Replayable);
+
+impl<B: Replayable> Repeatable for http::Request<B> {
+    type Attempt = http::Request<B::Replay>;
+    type Original = HttpOriginal<B>;
+
+    #[inline]
+    fn split(self, keep: Option<usize>) -> (Self::Attempt, Option<HttpOriginal<B>>) {
+        let (head, body) = self.into_parts();
+        let fits = |limit: &usize| body.size_hint().lower() <= *limit as u64;
+        let keep = keep.filter(fits);
+        let (first, kept) = body.split(keep);
+        let original = kept.map(|body| HttpOriginal { head: head.clone(), body });
+        (http::Request::from_parts(head, first), original)
+    }
+
+    #[inline]
+    fn stated_limit(&self) -> Option<Duration> {
+        wire::outgoing_limit(self.headers(), &[])
+    }
+}
+
+impl<B: Replayable> Original for HttpOriginal<B> {
+    type Attempt = http::Request<B::Replay>;
+
+    fn attempt(&self, previous: u32) -> Option<Self::Attempt> {
+        let mut request = http::Request::from_parts(self.head.clone(), self.body.again()?);
+        if wire::Protocol::of(request.headers()).is_grpc() {
+            wire::count_attempts(request.headers_mut(), previous);
+        }
+        Some(request)
+    }
+
+    fn is_intact(&self) -> bool {
+        self.body.is_intact()
+    }
+
+    fn recall(&self) -> bool {
+        self.body.recall()
+    }
+}

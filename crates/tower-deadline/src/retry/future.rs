@@ -1,0 +1,189 @@
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use pin_project_lite::pin_project;
+use tokio::time::{Instant, Sleep, sleep_until};
+use tower_service::Service;
+
+use super::{RetryLayer, backoff::Progress};
+use crate::{
+    BoxError, Deadline, Error, ErrorKind,
+    classify::{Again, Classify, Nature},
+    repeat::{Attempt, Original, OriginalOf, Repeat, ReplayError},
+    run::{Bounded, Call, Rule},
+    telemetry::{Metric, Report},
+};
+
+pin_project! {
+    /// The future of [`Retry`](super::Retry).
+    pub struct ResponseFuture<S, C, Req>
+    where
+        C: Repeat<Req>,
+        S: Service<Attempt<C, Req>>,
+    {
+        #[pin]
+        inner: Bounded<Attempts<S, C, Req>>,
+    }
+}
+
+opaque_debug!(ResponseFuture<S, C, Req> where C: Repeat<Req>, S: Service<Attempt<C, Req>>);
+
+impl<S: Service<Attempt<C, Req>>, C: Repeat<Req>, Req> ResponseFuture<S, C, Req> {
+    #[inline]
+    pub(super) fn new(inner: Bounded<Attempts<S, C, Req>>) -> Self {
+        Self { inner }
+    }
+}
+
+impl<S, C, Req> Future for ResponseFuture<S, C, Req>
+where
+    C: Repeat<Req> + Classify<Req, S::Response>,
+    S: Service<Attempt<C, Req>, Error: Into<BoxError>> + Clone,
+{
+    type Output = Result<S::Response, BoxError>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.project().inner.poll(cx)
+    }
+}
+
+pin_project! {
+    pub(super) struct Attempts<S, C, Req>
+    where
+        C: Repeat<Req>,
+        S: Service<Attempt<C, Req>>,
+    {
+        #[pin]
+        step: Step<Call<S, Attempt<C, Req>>>,
+        service: S,
+        original: Option<OriginalOf<C, Req>>,
+        nature: Nature,
+        progress: Progress,
+        layer: Arc<RetryLayer<C>>,
+    }
+}
+
+pin_project! {
+    // What only a failure leads to is boxed, to keep every other request's future small.
+    #[project = StepProj]
+    enum Step<F> {
+        First {
+            #[pin]
+            call: F,
+        },
+        Waiting { sleep: Pin<Box<Sleep>> },
+        Later { call: Pin<Box<Bounded<F>>> },
+    }
+}
+
+impl<S: Service<Attempt<C, Req>>, C: Repeat<Req>, Req> Attempts<S, C, Req> {
+    #[inline]
+    pub(super) fn new(
+        call: Call<S, Attempt<C, Req>>,
+        service: S,
+        original: Option<OriginalOf<C, Req>>,
+        nature: Nature,
+        layer: Arc<RetryLayer<C>>,
+        started: Instant,
+    ) -> Self {
+        Self {
+            step: Step::First { call },
+            service,
+            original,
+            nature,
+            progress: Progress { started, attempts: 1, step: 0 },
+            layer,
+        }
+    }
+}
+
+impl<S, C, Req> Future for Attempts<S, C, Req>
+where
+    C: Repeat<Req> + Classify<Req, S::Response>,
+    S: Service<Attempt<C, Req>, Error: Into<BoxError>> + Clone,
+{
+    type Output = Result<S::Response, BoxError>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        let layer = &**this.layer;
+        loop {
+            let result = match this.step.as_mut().project() {
+                StepProj::First { call } => ready!(call.poll(cx)),
+                StepProj::Later { call } => ready!(call.as_mut().poll(cx)),
+                StepProj::Waiting { sleep } => {
+                    ready!(sleep.as_mut().poll(cx));
+                    let original = this.original.as_ref();
+                    let request = original.and_then(|it| it.attempt(this.progress.attempts));
+                    let call = later_attempt(layer, this.service, request.ok_or(ReplayError)?);
+                    this.progress.attempts += 1;
+                    this.step.set(Step::Later { call });
+                    continue;
+                }
+            };
+            let (again, _) = layer.classifier.judge(*this.nature, &result);
+            if again == Again::Never || layer.backoff.max_attempts == 1 {
+                return Poll::Ready(result);
+            }
+            match schedule(layer, this.progress, again, this.original.as_ref()) {
+                Ok(start) => {
+                    layer.entry.site.count(reason(&result));
+                    let sleep = Box::pin(sleep_until(start.instant()));
+                    this.step.set(Step::Waiting { sleep });
+                }
+                Err(reason) => {
+                    layer.entry.site.count(reason);
+                    return Poll::Ready(result);
+                }
+            }
+        }
+    }
+}
+
+/// Settles on the start of the next attempt and pays for it, or says why there is none.
+#[cold]
+fn schedule<C>(
+    layer: &RetryLayer<C>,
+    progress: &mut Progress,
+    again: Again,
+    original: Option<&impl Original>,
+) -> Result<Deadline, Metric> {
+    let (now, draw) = (Instant::now(), fastrand::f64() * 2.0 - 1.0);
+    let start = layer.backoff.next(progress, again, Deadline::current(), now, draw)?;
+    let original = original.filter(|it| it.is_intact()).ok_or(Metric::GiveUpBody)?;
+    if !layer.budget.as_ref().is_none_or(|budget| budget.withdraw(now)) {
+        return Err(Metric::GiveUpBudget);
+    }
+    // Last, since it ends the upload of the attempt whose answer would otherwise be returned.
+    original.recall().then_some(start).ok_or(Metric::GiveUpBody)
+}
+
+#[cold]
+fn later_attempt<S, C, Req>(
+    layer: &RetryLayer<C>,
+    service: &mut S,
+    mut request: Req,
+) -> Pin<Box<Bounded<Call<S, Req>>>>
+where
+    S: Service<Req, Error: Into<BoxError>> + Clone,
+    Req: crate::HasDeadline,
+{
+    let rule = Rule::capped(layer.backoff.later_attempt_timeout);
+    let admitted = layer.entry.admit(&rule, &mut request);
+    Box::pin(Bounded::start(admitted, Report::default(), |limit| {
+        Ok(Call::start(service, request, limit.site))
+    }))
+}
+
+fn reason<T>(result: &Result<T, BoxError>) -> Metric {
+    match result.as_ref().map_err(|error| Error::find(error).map(Error::kind)) {
+        Ok(_) => Metric::RetryResponse,
+        Err(Some(ErrorKind::Timeout)) => Metric::RetryTimeout,
+        Err(_) => Metric::RetryError,
+    }
+}

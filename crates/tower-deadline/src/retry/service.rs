@@ -1,0 +1,65 @@
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use tower_service::Service;
+
+use super::{ResponseFuture, RetryLayer, future::Attempts};
+use crate::{
+    BoxError, Preset,
+    classify::Classify,
+    repeat::{self, Attempt, Repeat, Repeatable},
+    run::{Bounded, Call},
+    telemetry::Report,
+};
+
+/// The service that [`RetryLayer`] makes.
+#[derive(Clone, Debug)]
+pub struct Retry<S, C = Preset> {
+    pub(super) inner: S,
+    pub(super) layer: Arc<RetryLayer<C>>,
+}
+
+impl<S, C> Retry<S, C> {
+    inner_accessors!();
+}
+
+impl<S, C, Req> Service<Req> for Retry<S, C>
+where
+    C: Repeat<Req> + Classify<Req, S::Response>,
+    S: Service<Attempt<C, Req>, Error: Into<BoxError>> + Clone,
+{
+    type Response = S::Response;
+    type Error = BoxError;
+    type Future = ResponseFuture<S, C, Req>;
+
+    /// Always ready. Each attempt waits for the inner service, under the request's deadline.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    #[inline]
+    fn call(&mut self, request: Req) -> Self::Future {
+        let layer = &self.layer;
+        let nature = layer.classifier.nature(&request);
+        let mut request = C::wrap(request);
+        let admitted = repeat::admit(&layer.entry, &mut request);
+        ResponseFuture::new(Bounded::start(admitted, Report::default(), |limit| {
+            if let Some(budget) = &layer.budget {
+                budget.deposit();
+            }
+            let keep = (layer.backoff.max_attempts > 1).then_some(layer.replay_limit);
+            let (first, original) = request.split(keep);
+            let first = Call::start(&mut self.inner, first, limit.site);
+            Ok(Attempts::new(
+                first,
+                self.inner.clone(),
+                original,
+                nature,
+                layer.clone(),
+                limit.since,
+            ))
+        }))
+    }
+}

@@ -1,0 +1,90 @@
+//! Waiting for a service to be ready, then calling it.
+
+use std::{
+    mem,
+    pin::Pin,
+    task::{Context, Poll, Waker, ready},
+    time::Duration,
+};
+
+use pin_project_lite::pin_project;
+use tokio::time::Instant;
+use tower_service::Service;
+
+use super::limit::too_late;
+use crate::{BoxError, Deadline, telemetry::Site};
+
+pin_project! {
+    /// One call to `S`, readiness included, so that a guard around it bounds both.
+    #[project = CallProj]
+    pub(crate) enum Call<S, Req>
+    where
+        S: Service<Req>,
+    {
+        Waiting {
+            // Taken together when the call is made.
+            parts: Option<(S, Req)>,
+            site: Site,
+        },
+        Called {
+            #[pin]
+            future: S::Future,
+        },
+        Failed {
+            error: Option<BoxError>,
+        },
+    }
+}
+
+impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
+    /// Calls `service` now if it is ready, which saves a clone. Otherwise the future takes the
+    /// instance that was polled, since that one may hold a place in some line.
+    #[inline]
+    pub(crate) fn start(service: &mut S, request: Req, site: Site) -> Self
+    where
+        S: Clone,
+    {
+        // The future's first poll replaces this waker with the real one.
+        let readiness = service.poll_ready(&mut Context::from_waker(Waker::noop()));
+        if let Poll::Ready(Ok(())) = readiness {
+            return Self::Called { future: service.call(request) };
+        }
+        let polled = mem::replace(service, service.clone());
+        match readiness {
+            Poll::Ready(Err(error)) => Self::Failed { error: Some(error.into()) },
+            _ => Self::later(polled, request, site),
+        }
+    }
+
+    /// Does nothing until it is polled.
+    pub(crate) fn later(service: S, request: Req, site: Site) -> Self {
+        Self::Waiting { parts: Some((service, request)), site }
+    }
+}
+
+impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for Call<S, Req> {
+    type Output = Result<S::Response, BoxError>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        loop {
+            match self.as_mut().project() {
+                CallProj::Called { future } => return future.poll(cx).map_err(Into::into),
+                CallProj::Waiting { parts, site } => {
+                    let (service, _) = parts.as_mut().expect("polled after completion");
+                    ready!(service.poll_ready(cx)).map_err(Into::into)?;
+                    if let Some(deadline) = Deadline::current().filter(|it| it.is_expired()) {
+                        let error = too_late(*site, deadline, Duration::ZERO, Instant::now());
+                        return Poll::Ready(Err(error.into()));
+                    }
+                    let (mut service, request) = parts.take().expect("checked above");
+                    let future = service.call(request);
+                    self.set(Self::Called { future });
+                }
+                CallProj::Failed { error } => {
+                    return Poll::Ready(Err(error.take().expect("polled after completion")));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Which limit a request gets at a layer, and who is blamed when it runs out.
+
+use std::{error::Error as StdError, time::Duration};
+
+use tokio::time::Instant;
+use tracing::Span;
+
+use crate::{
+    CallTimeout, Deadline, Error, ErrorKind, HasDeadline,
+    deadline::earliest,
+    telemetry::{Metric, Report, Site},
+};
+
+/// The deadline that `request` arrives with: the earlier of its own and the task's.
+#[inline]
+pub(crate) fn arriving(request: &impl HasDeadline) -> Option<Deadline> {
+    earliest(request.deadline(), Deadline::current())
+}
+
+/// The settings that turn an arriving deadline into a [`Limit`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Rule {
+    /// Zero is no maximum.
+    pub(crate) timeout: Duration,
+    /// `None` is unchecked.
+    pub(crate) min_timeout: Option<Duration>,
+    pub(crate) reserve: Duration,
+}
+
+impl Rule {
+    /// Refuses an expired deadline, and passes on any other.
+    pub(crate) const INHERIT: Self = Self::capped(Duration::ZERO);
+
+    pub(crate) const fn capped(timeout: Duration) -> Self {
+        Self { timeout, min_timeout: Some(Duration::ZERO), reserve: Duration::ZERO }
+    }
+
+    #[inline]
+    pub(crate) fn erases(&self) -> bool {
+        self.min_timeout.is_none() && self.timeout.is_zero()
+    }
+
+    #[inline]
+    pub(crate) fn for_call(mut self, call: Option<CallTimeout>) -> Self {
+        match call {
+            Some(CallTimeout::Replace(timeout)) => self.timeout = timeout,
+            Some(CallTimeout::AtMost(timeout))
+                if self.timeout.is_zero() || (!timeout.is_zero() && timeout < self.timeout) =>
+            {
+                self.timeout = timeout;
+            }
+            _ => {}
+        }
+        self
+    }
+
+    #[inline]
+    pub(crate) fn apply(
+        &self,
+        site: Site,
+        arrived: Option<Deadline>,
+        now: Instant,
+    ) -> Result<Limit, Error> {
+        let mut allowed = arrived;
+        if let Some(arrived) = arrived {
+            if let Some(min_timeout) = self.min_timeout {
+                let needed = min_timeout.saturating_add(self.reserve);
+                if arrived.instant() <= now
+                    || (!needed.is_zero() && arrived.remaining_at(now) <= needed)
+                {
+                    return Err(too_late(site, arrived, needed, now));
+                }
+            }
+            if !self.reserve.is_zero() {
+                allowed = Some(arrived.minus(self.reserve, now));
+            }
+        }
+        let cap = (!self.timeout.is_zero()).then(|| Deadline::at(now).plus(self.timeout));
+        let deadline = earliest(allowed, cap);
+        let own = deadline != allowed;
+        if !own && cap != deadline && cap.is_some() {
+            site.count(Metric::Shortened);
+        }
+        Ok(Limit { site, since: now, arrived, deadline, own })
+    }
+}
+
+/// The refusal of a request that has no more than `needed` left.
+#[cold]
+pub(crate) fn too_late(site: Site, deadline: Deadline, needed: Duration, now: Instant) -> Error {
+    let left = deadline.remaining_at(now);
+    let error = if left.is_zero() {
+        Error::raised(ErrorKind::DeadlineExceeded, site.name()).with_limit(left)
+    } else {
+        Error::raised(ErrorKind::InsufficientTime, site.name()).with_limit(needed)
+    };
+    error.about(deadline).with_time_left(Some(left))
+}
+
+/// The time that one request has at one layer.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limit {
+    pub(crate) site: Site,
+    /// When the request reached the layer.
+    pub(crate) since: Instant,
+    pub(crate) arrived: Option<Deadline>,
+    /// What the layer enforces and passes on.
+    pub(crate) deadline: Option<Deadline>,
+    /// Whether that is the layer's own cap.
+    pub(crate) own: bool,
+}
+
+impl Limit {
+    /// `deadline` as it is, unchecked and with no cap.
+    pub(crate) fn inherited(site: Site, deadline: Option<Deadline>, since: Instant) -> Self {
+        Self { site, since, arrived: deadline, deadline, own: false }
+    }
+
+    /// Takes on `outer` as the arriving deadline, if it is earlier than this limit.
+    #[inline]
+    pub(crate) fn narrow(&mut self, outer: Option<Deadline>) {
+        if earliest(self.deadline, outer) != self.deadline {
+            (self.arrived, self.deadline, self.own) = (outer, outer, false);
+        }
+    }
+
+    /// The error for this limit running out.
+    #[cold]
+    pub(crate) fn expired(&self) -> Error {
+        let now = Instant::now();
+        let (kind, blamed) = if self.own {
+            (ErrorKind::Timeout, self.deadline)
+        } else {
+            (ErrorKind::DeadlineExceeded, self.arrived)
+        };
+        let error = Error::raised(kind, self.site.name())
+            .with_time_left(self.arrived.map(|arrived| arrived.remaining_at(now)));
+        match blamed {
+            Some(blamed) => error.about(blamed).with_limit(blamed.remaining_at(self.since)),
+            // A server said "expired" of a request with no deadline. No caller is to blame.
+            None => error.about(Deadline::at(now)),
+        }
+    }
+
+    /// The refusal of a request that was kept waiting until it had no more than `needed` left.
+    #[cold]
+    pub(crate) fn ran_short(&self, needed: Duration) -> Error {
+        let now = Instant::now();
+        match self.deadline {
+            Some(deadline) if deadline.instant() > now => {
+                too_late(self.site, deadline, needed, now)
+            }
+            _ => self.expired(),
+        }
+    }
+
+    /// The suite's error in `error`, if it says that this limit ran out.
+    pub(crate) fn find_in<'a>(&self, error: &'a (dyn StdError + 'static)) -> Option<&'a Error> {
+        let deadline = self.deadline?;
+        Error::find(error).filter(|error| error.concerns(deadline))
+    }
+
+    /// Reports `error` if it says that this limit ran out.
+    #[cold]
+    pub(crate) fn report(
+        &self,
+        error: &(dyn StdError + 'static),
+        report: &mut Report,
+        span: &Span,
+    ) {
+        if let Some(error) = self.find_in(error) {
+            report.failed(error, span);
+        }
+    }
+
+    /// The error to give in place of `error`, if a layer or server further down noticed this
+    /// layer's cap first. To them it was the arriving deadline.
+    #[cold]
+    pub(crate) fn reblame(&self, error: &(dyn StdError + 'static)) -> Option<Error> {
+        let noticed = self.find_in(error)?;
+        (self.own && noticed.kind() == ErrorKind::DeadlineExceeded).then(|| self.expired())
+    }
+}

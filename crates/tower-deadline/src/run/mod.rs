@@ -1,0 +1,15 @@
+//! Running an inner service under a deadline: the mechanism that every layer shares.
+
+mod call;
+mod detach;
+mod guard;
+mod limit;
+mod timer;
+
+pub(crate) use self::{
+    call::Call,
+    detach::{Detached, Detacher, spawn_accepted},
+    guard::{Bounded, Entry, Guard},
+    limit::{Limit, Rule, arriving},
+    timer::Timer,
+};

@@ -1,0 +1,112 @@
+use std::{
+    borrow::Cow,
+    slice,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use http::{HeaderMap, Request, Response, Uri};
+use http_body::Body;
+use tokio::time::Instant;
+use tower_service::Service;
+
+use super::{ResponseFuture, SenderDeadlineLayer, future::Exchange, keep::Keeper};
+use crate::{
+    BoxError, Deadline, DeadlineBody, HasDeadline, Switch,
+    deadline::earliest,
+    outbound, request,
+    run::{Rule, arriving},
+    telemetry::Report,
+    wire::{self, Protocol},
+};
+
+/// The service that [`SenderDeadlineLayer`] makes.
+#[derive(Clone, Debug)]
+pub struct SenderDeadline<S> {
+    pub(super) inner: S,
+    pub(super) layer: Arc<SenderDeadlineLayer>,
+}
+
+/// What the sender needs of a request.
+pub(crate) trait Outgoing: HasDeadline {
+    fn headers(&mut self) -> &mut HeaderMap;
+    fn uri(&self) -> Cow<'_, Uri>;
+}
+
+impl<B> Outgoing for Request<B> {
+    fn headers(&mut self) -> &mut HeaderMap {
+        self.headers_mut()
+    }
+
+    fn uri(&self) -> Cow<'_, Uri> {
+        Cow::Borrowed(self.uri())
+    }
+}
+
+impl<S> SenderDeadline<S> {
+    inner_accessors!();
+
+    pub(crate) fn send<R: Outgoing, F>(
+        &mut self,
+        mut request: R,
+        call: impl FnOnce(&mut S, R) -> F,
+    ) -> ResponseFuture<F> {
+        let layer = &*self.layer;
+        let protocol = Protocol::of(request.headers());
+        let uri = request.uri();
+        let target = if protocol.is_grpc() { Some(uri.path()) } else { request::destination(&uri) };
+        let site = target.map_or(layer.entry.site, |target| layer.entry.site.target(target));
+        let mut exchange = Exchange {
+            report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
+            span: outbound::span(site),
+            told: None,
+        };
+
+        // The check and the header use one reading of the clock, so no time can pass between them.
+        let now = Instant::now();
+        let own = slice::from_ref(&layer.dialect);
+        let stated = wire::outgoing_limit(request.headers(), own);
+        let arrived = earliest(arriving(&request), stated.map(|it| Deadline::at(now).plus(it)));
+        let limit = Rule::INHERIT.apply(site, arrived, now);
+        let mut guard = match limit.and_then(|limit| layer.entry.guard(limit)) {
+            Ok(guard) => guard,
+            Err(error) => return ResponseFuture::refused(error, exchange),
+        };
+        if let Some(deadline) = arrived {
+            request.set_deadline(arrived);
+            let (headers, left) = (request.headers(), deadline.remaining_at(now));
+            if layer.propagate && layer.switch.as_ref().is_none_or(Switch::is_on) {
+                let dialect = protocol.dialect(&layer.dialect);
+                wire::rewrite(headers, own, left);
+                // A map that is full is sent as it is. The deadline is enforced all the same.
+                if headers.try_insert(dialect.outgoing_header(), dialect.encode(left)).is_ok() {
+                    outbound::propagated(site, &exchange.span, dialect.rounded(left));
+                    exchange.told = Some(Deadline::at(now).plus(dialect.rounded(left)));
+                }
+            } else {
+                wire::strip(headers, own);
+            }
+        }
+        let future = exchange.span.in_scope(|| guard.enter(|| call(&mut self.inner, request)));
+        let keeper = Keeper::new(&self.layer).filter(|_| arrived.is_some());
+        ResponseFuture::sent(guard, future, keeper, exchange)
+    }
+}
+
+impl<S, B, R> Service<Request<B>> for SenderDeadline<S>
+where
+    S: Service<Request<B>, Response = Response<R>, Error: Into<BoxError>, Future: Send + 'static>,
+    R: Body + Send + 'static,
+{
+    type Response = Response<DeadlineBody<R>>;
+    type Error = BoxError;
+    type Future = ResponseFuture<S::Future>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.inner.poll_ready(cx).map_err(Into::into)
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        self.send(request, S::call)
+    }
+}

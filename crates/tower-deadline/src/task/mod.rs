@@ -1,0 +1,133 @@
+//! The task's deadline: reading it, setting it, and handing it to other tasks.
+
+mod cancellation;
+mod scope;
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use pin_project_lite::pin_project;
+use tokio::task::JoinHandle;
+
+pub use self::cancellation::{CancelReason, Cancellation};
+pub(crate) use self::scope::{Scope, WakerId, current_ticket, is_accepted_by, is_enforced};
+use crate::Deadline;
+
+impl Deadline {
+    /// The deadline of the request that this code is running for, if there is one.
+    ///
+    /// Layers set it for everything they wrap. A task made by `tokio::spawn` starts with none;
+    /// [`spawn`] hands it on.
+    #[inline]
+    pub fn current() -> Option<Self> {
+        scope::current_deadline()
+    }
+
+    /// Makes this the current deadline inside `future`, unless the current one is earlier.
+    ///
+    /// It does not cut `future` short. The layers and drivers that `future` calls do that.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_deadline::Deadline;
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let soon = Deadline::after(Duration::from_secs(1));
+    /// let late = Deadline::after(Duration::from_secs(60));
+    /// let seen = soon.scope(late.scope(async { Deadline::current() })).await;
+    /// assert_eq!(seen, Some(soon));
+    /// # }
+    /// ```
+    pub fn scope<F: IntoFuture>(self, future: F) -> Scoped<F::IntoFuture> {
+        Scoped::new(Scope::narrow(Some(self)), future.into_future())
+    }
+
+    /// Like [`scope`](Self::scope), for a closure on any thread.
+    pub fn sync_scope<T>(self, work: impl FnOnce() -> T) -> T {
+        let mut scope = Scope::narrow(Some(self));
+        let output = scope.enter(work);
+        scope.finish();
+        output
+    }
+
+    /// Hides the current deadline from `future`.
+    ///
+    /// A layer reads the deadline when it is called, so make the call inside `future`, with an
+    /// `async` block or `oneshot`. The future is still dropped with its caller. For work that has
+    /// to finish, see [`TimeoutLayer::erase`](crate::TimeoutLayer::erase).
+    pub fn ignore<F: IntoFuture>(future: F) -> Scoped<F::IntoFuture> {
+        Scoped::new(Scope::erased(), future.into_future())
+    }
+
+    /// Gives `future` the current deadline and [`Cancellation`], wherever it is polled later.
+    ///
+    /// It is [`spawn`] for a `JoinSet`, a `LocalSet` or another executor.
+    pub fn inherit<F: IntoFuture>(future: F) -> Scoped<F::IntoFuture> {
+        Scoped::new(Scope::inherited(), future.into_future())
+    }
+}
+
+/// `tokio::spawn`, with the current deadline and [`Cancellation`] handed to the new task.
+///
+/// The task is not aborted at the deadline, but the calls that it makes through the layers end
+/// there. A [`Shutdown`](crate::Shutdown) that accepted the request waits for the task.
+///
+/// # Panics
+///
+/// Outside a tokio runtime.
+#[track_caller]
+pub fn spawn<F>(future: F) -> JoinHandle<F::Output>
+where
+    F: Future<Output: Send + 'static> + Send + 'static,
+{
+    tokio::spawn(Deadline::inherit(future))
+}
+
+/// `tokio::task::spawn_blocking`, with the current deadline and [`Cancellation`] handed to
+/// `work`, which can check either between steps.
+///
+/// # Panics
+///
+/// Outside a tokio runtime.
+#[track_caller]
+pub fn spawn_blocking<F, T>(work: F) -> JoinHandle<T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    let mut scope = Scope::inherited();
+    tokio::task::spawn_blocking(move || scope.enter(work))
+}
+
+pin_project! {
+    /// The future of [`Deadline::scope`], [`Deadline::ignore`] and [`Deadline::inherit`].
+    #[must_use = "futures do nothing unless polled"]
+    pub struct Scoped<F> {
+        #[pin]
+        future: F,
+        scope: Scope,
+    }
+}
+
+opaque_debug!(Scoped<F>);
+
+impl<F> Scoped<F> {
+    pub(crate) fn new(scope: Scope, future: F) -> Self {
+        Self { future, scope }
+    }
+}
+
+impl<F: Future> Future for Scoped<F> {
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        let poll = this.scope.enter(|| this.future.poll(cx));
+        if poll.is_ready() {
+            this.scope.finish();
+        }
+        poll
+    }
+}

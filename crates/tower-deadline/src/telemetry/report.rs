@@ -1,0 +1,51 @@
+//! Telling metrics, tracing and the user that a request ran out of time.
+
+use std::time::Duration;
+
+use tracing::Span;
+
+use super::{Metric, Site};
+use crate::{CallInfo, Error, ErrorKind, callback::Callback};
+
+pub(crate) type OnTimeout = Callback<dyn Fn(&Error, &CallInfo) + Send + Sync>;
+
+/// Reports at most one timeout, for one request at one layer.
+#[derive(Default)]
+pub(crate) struct Report {
+    site: Option<Site>,
+    callback: Option<Box<(OnTimeout, CallInfo)>>,
+}
+
+impl Report {
+    #[inline]
+    pub(crate) fn new(
+        site: Site,
+        callback: Option<&OnTimeout>,
+        info: impl FnOnce() -> CallInfo,
+    ) -> Self {
+        Self {
+            site: Some(site),
+            callback: callback.map(|callback| Box::new((callback.clone(), info()))),
+        }
+    }
+
+    /// Reports `error` if it is about time, on the layer's span if it has one.
+    #[cold]
+    pub(crate) fn failed(&mut self, error: &Error, span: &Span) {
+        let Some(site) = self.site.take_if(|_| error.kind().is_about_time()) else {
+            return;
+        };
+        let cancelled_by_deadline = error.kind() != ErrorKind::Timeout;
+        site.count(if cancelled_by_deadline { Metric::Cancelled } else { Metric::TimedOut });
+        span.record("cancelled_by_deadline", cancelled_by_deadline);
+        span.in_scope(|| tracing::debug!(layer = site.name(), cancelled_by_deadline, "{error}"));
+        if let Some((callback, info)) = self.callback.as_deref() {
+            (callback.0)(error, info);
+        }
+    }
+}
+
+/// Whole milliseconds, for a span field.
+pub(crate) fn millis(duration: Duration) -> u64 {
+    duration.as_millis().try_into().unwrap_or(u64::MAX)
+}

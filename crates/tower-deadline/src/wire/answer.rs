@@ -1,0 +1,206 @@
+//! The one place where an error becomes a response.
+
+use std::{error::Error as StdError, fmt::Write, time::Duration};
+
+use bytes::Bytes;
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Response, StatusCode,
+    header::{CONTENT_TYPE, RETRY_AFTER},
+};
+use http_body::Frame;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::{Dialect, MalformedHeader, Protocol, envelope};
+use crate::{
+    Error,
+    error::{find_source, sources},
+};
+
+static MARKER: HeaderName = HeaderName::from_static("x-deadline-expired");
+static USERVER_MARKER: HeaderName = HeaderName::from_static("x-yataxi-deadline-expired");
+
+const GRPC_MESSAGE: &AsciiSet = &CONTROLS.add(b'%');
+const INVALID_ARGUMENT: u8 = 3;
+const INTERNAL: u8 = 13;
+
+/// For each gRPC code, its name in Connect and its HTTP status.
+const CODES: [(&str, u16); 17] = [
+    ("unknown", 500),
+    ("canceled", 499),
+    ("unknown", 500),
+    ("invalid_argument", 400),
+    ("deadline_exceeded", 504),
+    ("not_found", 404),
+    ("already_exists", 409),
+    ("permission_denied", 403),
+    ("resource_exhausted", 429),
+    ("failed_precondition", 400),
+    ("aborted", 409),
+    ("out_of_range", 400),
+    ("unimplemented", 501),
+    ("internal", 500),
+    ("unavailable", 503),
+    ("data_loss", 500),
+    ("unauthenticated", 401),
+];
+
+/// Whether an HTTP response says that the caller's deadline ran out.
+pub(crate) fn is_marked(status: StatusCode, headers: &HeaderMap) -> bool {
+    let is_set = |name| headers.get_all(name).iter().any(|value| !value.is_empty());
+    (400..600).contains(&status.as_u16()) && (is_set(&MARKER) || is_set(&USERVER_MARKER))
+}
+
+/// What a caller is told about an error, before it is put into the caller's protocol.
+pub(crate) struct Failure {
+    code: u8,
+    message: String,
+    /// The caller's own deadline is to blame, which earns the dialect's marker.
+    pub(crate) expired: bool,
+    /// Nothing is known about the error, so its text is for the log and not for the caller.
+    foreign: bool,
+    retry_after: Option<Duration>,
+    /// A `tonic::Status` as headers, with its details and metadata.
+    status: Option<HeaderMap>,
+}
+
+impl Failure {
+    fn new(code: u8, message: String) -> Self {
+        Self { code, message, expired: false, foreign: false, retry_after: None, status: None }
+    }
+
+    pub(crate) fn of(error: &(dyn StdError + 'static)) -> Self {
+        let own = find_source::<Error>(error).map(|error| Self {
+            expired: error.kind().blames_deadline(),
+            retry_after: error.retry_after(),
+            ..Self::new(error.grpc_code(), error.to_string())
+        });
+        #[cfg(feature = "tonic")]
+        if let Some(status) = find_source::<tonic::Status>(error) {
+            let from_status = || Self::new(status.code() as u8, status.message().to_owned());
+            let mut headers = HeaderMap::new();
+            return Self {
+                status: status.add_header(&mut headers).ok().map(|()| headers),
+                ..own.unwrap_or_else(from_status)
+            };
+        }
+        own.unwrap_or_else(|| Self {
+            foreign: true,
+            ..Self::new(INTERNAL, "Internal error".to_owned())
+        })
+    }
+
+    pub(crate) fn malformed(header: &MalformedHeader, protocol: &Protocol) -> Self {
+        let code = if protocol.is_grpc() { INTERNAL } else { INVALID_ARGUMENT };
+        Self::new(code, header.to_string())
+    }
+
+    /// Logs `error` if the caller is not told its text.
+    pub(crate) fn log_if_foreign(&self, error: &(dyn StdError + 'static)) {
+        if self.foreign {
+            let causes: Vec<_> = sources(error).take(16).map(ToString::to_string).collect();
+            tracing::error!(error = ?causes.join(": "), "request failed");
+        }
+    }
+
+    /// The whole response, for a request that has had none yet.
+    pub(crate) fn response(
+        &self,
+        protocol: &Protocol,
+        dialect: &Dialect,
+        expired_status: Option<StatusCode>,
+    ) -> Response<Bytes> {
+        let literal = HeaderValue::from_static;
+        let (content_type, body) = match protocol {
+            Protocol::Grpc => (literal("application/grpc"), Bytes::new()),
+            Protocol::GrpcWeb(own) | Protocol::GrpcWebText(own) => (own.clone(), Bytes::new()),
+            Protocol::ConnectStream(own) => (own.clone(), self.end_stream()),
+            Protocol::ConnectUnary => (literal("application/json"), self.json().into()),
+            Protocol::Http => {
+                let text = if self.expired { "Deadline expired" } else { &self.message };
+                (literal("text/plain; charset=utf-8"), text.to_owned().into())
+            }
+        };
+        let mut response = Response::new(body);
+        if protocol.is_grpc() {
+            *response.headers_mut() = self.grpc_headers();
+        }
+        response.headers_mut().insert(CONTENT_TYPE, content_type);
+        if !matches!(protocol, Protocol::Http | Protocol::ConnectUnary) {
+            return response;
+        }
+
+        let plain = *protocol == Protocol::Http;
+        let (status, marker) = match dialect {
+            Dialect::Userver if plain && self.expired => (498, &USERVER_MARKER),
+            _ => (self.row().1, &MARKER),
+        };
+        *response.status_mut() = expired_status
+            .filter(|_| plain && self.expired)
+            .unwrap_or_else(|| StatusCode::from_u16(status).expect("three digits"));
+        if self.expired {
+            response.headers_mut().insert(marker, literal("1"));
+        }
+        if let Some(wait) = self.retry_after {
+            let seconds = wait.as_secs().saturating_add((wait.subsec_nanos() > 0).into());
+            response.headers_mut().insert(RETRY_AFTER, seconds.max(1).into());
+        }
+        response
+    }
+
+    /// The frame that ends a stream which has begun, in the protocols that have one.
+    pub(crate) fn last_frame(&self, protocol: &Protocol) -> Option<Frame<Bytes>> {
+        match protocol {
+            Protocol::Grpc => Some(Frame::trailers(self.grpc_headers())),
+            Protocol::GrpcWeb(_) => {
+                let mut block = Vec::new();
+                for (name, value) in &self.grpc_headers() {
+                    block.extend([name.as_ref(), &b":"[..], value.as_bytes(), b"\r\n"].concat());
+                }
+                Some(Frame::data(envelope::wrap(envelope::TRAILERS, &block).into()))
+            }
+            Protocol::ConnectStream(_) => Some(Frame::data(self.end_stream())),
+            Protocol::Http | Protocol::GrpcWebText(_) | Protocol::ConnectUnary => None,
+        }
+    }
+
+    /// Removes what an earlier [`response`](Self::response) put in `headers`, or what describes
+    /// its body.
+    pub(crate) fn clear(headers: &mut HeaderMap) {
+        for name in [&MARKER, &USERVER_MARKER, &CONTENT_TYPE, &RETRY_AFTER] {
+            headers.remove(name);
+        }
+        for name in ["content-length", "content-encoding", "grpc-status", "grpc-message"] {
+            headers.remove(name);
+        }
+    }
+
+    fn row(&self) -> (&'static str, u16) {
+        CODES.get(usize::from(self.code)).copied().unwrap_or(CODES[0])
+    }
+
+    fn grpc_headers(&self) -> HeaderMap {
+        self.status.clone().unwrap_or_else(|| {
+            let message = utf8_percent_encode(&self.message, GRPC_MESSAGE).to_string();
+            let mut headers = HeaderMap::new();
+            headers.insert("grpc-status", u16::from(self.code).into());
+            headers.insert("grpc-message", message.try_into().expect("percent-encoded"));
+            headers
+        })
+    }
+
+    fn end_stream(&self) -> Bytes {
+        let message = format!(r#"{{"error":{}}}"#, self.json());
+        envelope::wrap(envelope::END_STREAM, message.as_bytes()).into()
+    }
+
+    fn json(&self) -> String {
+        let mut json = format!(r#"{{"code":"{}","message":""#, self.row().0);
+        for character in self.message.chars() {
+            match character {
+                '"' | '\\' | '\0'..' ' => drop(write!(json, "\\u{:04x}", u32::from(character))),
+                _ => json.push(character),
+            }
+        }
+        json + r#""}"#
+    }
+}

@@ -1,0 +1,70 @@
+//! Which protocol a request speaks.
+
+use http::{HeaderMap, HeaderValue, header::CONTENT_TYPE};
+
+use super::{Dialect, dialect::number};
+
+pub(crate) const CANCELLED: u8 = 1;
+pub(crate) const DEADLINE_EXCEEDED: u8 = 4;
+
+/// The protocol on top of HTTP. Where an answer has to repeat the content type, it is kept.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Protocol {
+    Http,
+    Grpc,
+    GrpcWeb(HeaderValue),
+    /// gRPC-Web in base64.
+    GrpcWebText(HeaderValue),
+    ConnectUnary,
+    ConnectStream(HeaderValue),
+}
+
+impl Protocol {
+    pub(crate) fn of(headers: &HeaderMap) -> Self {
+        if let Some(content_type) = headers.get(CONTENT_TYPE) {
+            let mut parts = content_type.as_bytes().split(|byte| b"+;".contains(byte));
+            let base = parts.next().unwrap_or_default().trim_ascii();
+            let is = |name: &str| base.eq_ignore_ascii_case(name.as_bytes());
+            if is("application/grpc") {
+                return Self::Grpc;
+            } else if is("application/grpc-web") {
+                return Self::GrpcWeb(content_type.clone());
+            } else if is("application/grpc-web-text") {
+                return Self::GrpcWebText(content_type.clone());
+            } else if is("application/connect") {
+                return Self::ConnectStream(content_type.clone());
+            }
+        }
+        if headers.contains_key("connect-protocol-version")
+            || headers.contains_key(Dialect::Connect.incoming_header())
+        {
+            return Self::ConnectUnary;
+        }
+        Self::Http
+    }
+
+    pub(crate) fn is_grpc(&self) -> bool {
+        matches!(self, Self::Grpc | Self::GrpcWeb(_) | Self::GrpcWebText(_))
+    }
+
+    /// The dialect that this protocol prescribes, or else `plain`.
+    pub(crate) fn dialect<'a>(&self, plain: &'a Dialect) -> &'a Dialect {
+        match self {
+            Self::Http => plain,
+            Self::Grpc | Self::GrpcWeb(_) | Self::GrpcWebText(_) => &Dialect::Grpc,
+            Self::ConnectUnary | Self::ConnectStream(_) => &Dialect::Connect,
+        }
+    }
+}
+
+/// The status of a gRPC response that consists of its head alone.
+pub(crate) fn grpc_status(headers: &HeaderMap) -> Option<u8> {
+    let code = number(headers.get("grpc-status")?.as_bytes().trim_ascii(), 2)?;
+    code.try_into().ok()
+}
+
+/// Tells a gRPC server how many attempts came before this one.
+pub(crate) fn count_attempts(headers: &mut HeaderMap, previous: u32) {
+    // The count is advice, so a map that is full goes without it.
+    let _ = headers.try_insert("grpc-previous-rpc-attempts", previous.into());
+}
