@@ -1,0 +1,142 @@
+//! A reverse proxy for HTTP/1.1 and gRPC (h2c), with every layer but batch.
+//!
+//! ```text
+//! cargo run --example gateway -- --upstream http://127.0.0.1:8080 --listen 127.0.0.1:3000
+//! ```
+
+mod common;
+
+use std::{io, net::SocketAddr, process::ExitCode, time::Duration};
+
+use axum::{Router, ServiceExt as _, body::Body, routing::get, serve::ListenerExt};
+use clap::Parser;
+use http::{HeaderMap, Request, Response, StatusCode, Uri, Version, header};
+use hyper_util::{
+    client::legacy::{Client, connect::HttpConnector},
+    rt::TokioExecutor,
+};
+use metrics_exporter_prometheus::PrometheusBuilder;
+use tower::{Layer, ServiceExt, service_fn};
+use tower_deadline::{BoxError, Error, Shutdown};
+
+/// A reverse proxy for HTTP/1.1 and gRPC that obeys its callers' deadlines
+#[derive(Parser)]
+#[command(name = "gateway")]
+struct Cli {
+    #[command(flatten)]
+    args: common::Args,
+    /// Where to serve Prometheus metrics, at /metrics
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<SocketAddr>,
+}
+
+fn main() -> ExitCode {
+    common::run(gateway(Cli::parse()))
+}
+
+async fn gateway(Cli { args, metrics }: Cli) -> Result<(), BoxError> {
+    let config = args.config(include_str!("gateway.toml"))?;
+    if config.batch.is_some() {
+        eprintln!("warning: `batch` is ignored, since a proxy has no way to merge requests");
+    }
+    let shutdown = Shutdown::new();
+    let mut server = config.server().shutdown(&shutdown);
+    server.receiver = server.receiver.render_errors(|error, _| {
+        let response = Response::builder().status(StatusCode::BAD_GATEWAY);
+        error.is::<io::Error>().then(|| response.body("Bad gateway".into()).ok())?
+    });
+    let http = config.http_client().layer(client(false));
+    let grpc = config.grpc_client().layer(client(true));
+
+    let upstream = args.upstream;
+    let proxy = server.layer(service_fn(move |mut request: Request<Body>| {
+        let is_grpc = is_grpc(&request);
+        let client = if is_grpc { grpc.clone() } else { http.clone() };
+        let redirected = redirect(&mut request, &upstream, is_grpc);
+        async move {
+            redirected?;
+            let mut response =
+                client.oneshot(request).await.map_err(|it| unreachable(it, is_grpc))?;
+            remove_hop_headers(response.headers_mut());
+            *response.version_mut() = Version::default();
+            Ok::<_, BoxError>(response)
+        }
+    }));
+    let proxy =
+        ServiceExt::<Request<Body>>::map_response(proxy, |response| response.map(Body::new));
+
+    let listener = common::bind(args.listen).await?;
+    if let Some(address) = metrics {
+        serve_metrics(address).await?;
+    }
+    common::serve_until_signal(listener, shutdown.clone(), |listener| {
+        let listener = listener.tap_io(|socket| drop(socket.set_nodelay(true)));
+        let server = axum::serve(listener, proxy.into_make_service());
+        let server = server.with_graceful_shutdown(async move { shutdown.closing().await });
+        tokio::spawn(async { Ok(server.await?) })
+    })
+    .await
+}
+
+fn client(http2: bool) -> Client<HttpConnector, Body> {
+    let mut connector = HttpConnector::new();
+    connector.set_nodelay(true);
+    Client::builder(TokioExecutor::new()).http2_only(http2).build(connector)
+}
+
+fn is_grpc(request: &Request<Body>) -> bool {
+    let content_type = request.headers().get(header::CONTENT_TYPE).map(|it| it.as_bytes());
+    let suffix = content_type.and_then(|it| it.strip_prefix(b"application/grpc"));
+    suffix.is_some_and(|suffix| !suffix.starts_with(b"-web"))
+}
+
+fn redirect(request: &mut Request<Body>, upstream: &Uri, is_grpc: bool) -> Result<(), BoxError> {
+    let mut uri = upstream.clone().into_parts();
+    uri.path_and_query = request.uri().path_and_query().cloned().or(uri.path_and_query);
+    *request.uri_mut() = uri.try_into()?;
+    *request.version_mut() = if is_grpc { Version::HTTP_2 } else { Version::HTTP_11 };
+    let headers = request.headers_mut();
+    headers.remove(header::HOST);
+    remove_hop_headers(headers);
+    Ok(())
+}
+
+/// Removes the headers that belong to one connection. `te: trailers` stays, since gRPC needs it.
+fn remove_hop_headers(headers: &mut HeaderMap) {
+    let listed: Vec<_> = headers.get_all(header::CONNECTION).iter().cloned().collect();
+    let listed = listed.iter().flat_map(|it| it.to_str().unwrap_or_default().split(','));
+    let always =
+        ["connection", "keep-alive", "proxy-authorization", "transfer-encoding", "upgrade"];
+    for name in listed.chain(always) {
+        headers.remove(name.trim());
+    }
+}
+
+/// The suite's errors have their own answers. Any other is the upstream's fault.
+fn unreachable(error: BoxError, is_grpc: bool) -> BoxError {
+    if Error::find(&error).is_some() {
+        return error;
+    }
+    tracing::warn!(?error, "the upstream failed");
+    match is_grpc {
+        true => tonic::Status::unavailable("the upstream cannot be reached").into(),
+        false => io::Error::other(error).into(),
+    }
+}
+
+async fn serve_metrics(address: SocketAddr) -> Result<(), BoxError> {
+    let prometheus = PrometheusBuilder::new().install_recorder()?;
+    let upkeep = prometheus.clone();
+    tokio::spawn(async move {
+        // Histogram samples pile up until they are folded in.
+        loop {
+            tokio::time::sleep(Duration::from_secs(5)).await;
+            upkeep.run_upkeep();
+        }
+    });
+    let listener = common::bind(address).await?;
+    eprintln!("metrics on {}", listener.local_addr()?);
+    let app = Router::new().route("/metrics", get(async move || prometheus.render()));
+    tokio::spawn(axum::serve(listener, app).into_future());
+    Ok(())
+}
