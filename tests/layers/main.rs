@@ -1,0 +1,19 @@
+//! The layers on tokio's paused clock, where every instant is exact.
+
+mod batch;
+mod bodies;
+mod breaker;
+mod config;
+mod contract;
+mod deadline;
+mod dialects;
+mod hedge;
+mod kit;
+mod presets;
+mod queue;
+mod receiver;
+mod replay;
+mod retry;
+mod sender;
+mod shutdown;
+mod timeout;
