@@ -1,11 +1,13 @@
-//! Outside programs for the tests: installing them, starting them, and stopping them again.
+//! What the tests of every crate share: outside programs, and a view of metrics and logs.
 
 mod example;
 mod process;
 mod python;
+mod telemetry;
 
 pub use self::{
     example::{Gateway, example},
     process::{Process, free_port, wait_for_port},
-    python::{python, python_output, script, venv_program},
+    python::{output, package_dir, python, script, venv_program},
+    telemetry::{Telemetry, capture_logs, logs},
 };

@@ -78,6 +78,13 @@ pub fn script(name: &str) -> Command {
 }
 
 /// What `command` prints. It panics if the command fails.
-pub fn python_output(command: &mut Command) -> String {
+pub fn output(command: &mut Command) -> String {
     run(command).unwrap_or_else(|why| panic!("{why}"))
+}
+
+/// The folder of an installed package, for the programs that it ships.
+pub fn package_dir(package: &str) -> PathBuf {
+    let site =
+        output(python().args(["-c", "import sysconfig; print(sysconfig.get_path('platlib'))"]));
+    Path::new(&site).join(package)
 }

@@ -6,8 +6,9 @@ use tokio::time::Instant;
 use tracing::{Span, field::Empty};
 
 use crate::{
-    CallInfo, Deadline, Error,
-    run::{Guard, Limit},
+    CallInfo, Deadline, Error, ErrorKind,
+    run::{Detacher, Guard, Limit},
+    task::Scope,
     telemetry::{Metric, Report, Site, millis},
 };
 
@@ -26,26 +27,21 @@ use crate::{
 /// }
 ///
 /// # #[tokio::main(flavor = "current_thread")] async fn main() {
-/// let outbound = Outbound::new("search").destination("localhost:9200");
+/// let outbound = Outbound::new("search");
 /// assert_eq!(query(&outbound).await.unwrap(), 42);
 /// assert!(Deadline::after(Duration::ZERO).scope(query(&outbound)).await.is_err());
 /// # }
 /// ```
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Outbound {
     site: Site,
+    detacher: Detacher,
 }
 
 impl Outbound {
     /// Reports under `name`, which is kept for the life of the process.
     pub fn new(name: &str) -> Self {
-        Self { site: Site::named(name) }
-    }
-
-    /// Adds `destination` to the metrics, as their `target` label.
-    #[must_use]
-    pub fn destination(self, destination: &str) -> Self {
-        Self { site: Site::named(self.site.name()).target(destination) }
+        Self { site: Site::named(name), detacher: Detacher::new() }
     }
 
     /// Starts a call under the current deadline.
@@ -58,8 +54,9 @@ impl Outbound {
             limit: Limit::inherited(self.site, Deadline::current(), Instant::now()),
             report: Report::new(self.site, None, CallInfo::default),
             span: span(self.site),
+            detacher: self.detacher.clone(),
         };
-        call.time_left()?;
+        call.check()?;
         Ok(call)
     }
 }
@@ -69,16 +66,12 @@ pub struct OutboundCall {
     limit: Limit,
     report: Report,
     span: Span,
+    detacher: Detacher,
 }
 
 opaque_debug!(OutboundCall);
 
 impl OutboundCall {
-    /// The call's deadline.
-    pub fn deadline(&self) -> Option<Deadline> {
-        self.limit.deadline
-    }
-
     /// The limit to send to the server now, which is counted as propagated: the time left in whole
     /// milliseconds, rounded down but never to zero.
     ///
@@ -99,7 +92,7 @@ impl OutboundCall {
     ///
     /// `DeadlineExceeded` at the deadline. If that has passed already, `future` is never polled.
     pub async fn run<F: IntoFuture>(&mut self, future: F) -> Result<F::Output, Error> {
-        self.time_left()?;
+        self.check()?;
         let mut future = pin!(future.into_future());
         let mut guard = pin!(Guard::new(self.limit));
         let mut work =
@@ -110,11 +103,37 @@ impl OutboundCall {
         result.map_err(|_| self.expired())
     }
 
+    /// Like [`run`](Self::run), for a future that must not be dropped midway. It runs in a task of
+    /// its own, to its end, and a [`Shutdown`](crate::Shutdown) waits for it.
+    ///
+    /// # Errors
+    ///
+    /// Also `Overloaded`, if 10,000 such futures of this [`Outbound`] and its clones are running.
+    pub async fn run_detached<F>(&mut self, future: F) -> Result<F::Output, Error>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        self.check()?;
+        let site = self.limit.site;
+        let start = || async { Ok::<_, Error>(future.await) };
+        let detached = self.detacher.spawn(site, Scope::erased(), start)?;
+        self.run(detached).await?.map_err(|_| Error::raised(ErrorKind::Closed, site.name()))
+    }
+
     /// The error to return when the server says that the propagated limit ran out.
     pub fn expired(&mut self) -> Error {
         let error = self.limit.expired();
         self.report.failed(&error, &self.span);
         error
+    }
+
+    /// Checks the deadline, before a further step of the call.
+    ///
+    /// # Errors
+    ///
+    /// `DeadlineExceeded` if no time is left.
+    pub fn check(&mut self) -> Result<(), Error> {
+        self.time_left().map(drop)
     }
 
     fn time_left(&mut self) -> Result<Option<Duration>, Error> {

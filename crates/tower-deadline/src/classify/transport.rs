@@ -29,6 +29,9 @@ pub(super) fn is_callers_fault(error: &(dyn Error + 'static)) -> bool {
         }
         // hyper also says "user" of a connection task that has gone, but then there is no source.
         let is_body = |error: &hyper::Error| error.is_user() && error.source().is_some();
-        error.is::<ReplayError>() || error.downcast_ref().is_some_and(is_body)
+        error.is::<ReplayError>()
+            || error.downcast_ref().is_some_and(is_body)
+            // Over HTTP/2, hyper resets the stream and reports only h2's word for that.
+            || error.to_string().starts_with("stream error sent by user")
     })
 }

@@ -1,6 +1,6 @@
 //! The configured layers, in the recommended order.
 
-use std::task::{Context, Poll};
+use std::{sync::Arc, task::{Context, Poll}};
 
 use futures_util::{
     TryFutureExt,
@@ -138,17 +138,18 @@ impl ClientStack {
         self
     }
 
-    /// Calls `callback` once for each attempt that runs out of time. It goes on the timeout, which
-    /// knows whose limit it was, or else on the sender.
+    /// Calls `callback` once for each attempt that runs out of time, before its response or during
+    /// the body. Call it after replacing any fields.
     #[must_use]
     pub fn on_timeout(
         mut self,
         callback: impl Fn(&Error, &CallInfo) + Send + Sync + 'static,
     ) -> Self {
-        match self.timeout.take() {
-            Some(timeout) => self.timeout = Some(timeout.on_timeout(callback)),
-            None => self.sender = self.sender.on_timeout(callback),
-        }
+        let callback = Arc::new(callback);
+        let shared = callback.clone();
+        self.sender = self.sender.on_timeout(move |error, call| shared(error, call));
+        self.sender.calls_back_for_body_only = self.timeout.is_some();
+        self.timeout = self.timeout.map(|it| it.on_timeout(move |error, call| callback(error, call)));
         self
     }
 }

@@ -110,10 +110,7 @@ impl IntoResponse for Error {
 impl Replayable for Body {
     type Replay = Self;
 
-    fn split(self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
-        match keep {
-            Some(limit) => Kept::recorded(self, limit, Self::new),
-            None => (self, None),
-        }
+    fn record(body: Self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
+        Kept::rewrapped(body, keep, Self::new)
     }
 }

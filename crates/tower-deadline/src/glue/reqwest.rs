@@ -153,7 +153,7 @@ impl Repeatable for Request {
         let head = keep.and_then(|_| self.try_clone());
         let mut kept = None;
         if let Some(stream) = stream {
-            let (first, recording) = stream.split(keep);
+            let (first, recording) = Body::record(stream, keep);
             (*self.body_mut(), kept) = (Some(first), recording);
         }
         (self, head.map(|head| Copyable(head, kept)))
@@ -187,10 +187,7 @@ impl Original for Copyable {
 impl Replayable for Body {
     type Replay = Self;
 
-    fn split(self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
-        match keep {
-            Some(limit) => Kept::recorded(self, limit, Self::wrap),
-            None => (self, None),
-        }
+    fn record(body: Self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
+        Kept::rewrapped(body, keep, Self::wrap)
     }
 }

@@ -95,11 +95,8 @@ impl<T: Clone> Original for Parts<T> {
 impl Replayable for Body {
     type Replay = Self;
 
-    fn split(self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
-        match keep {
-            Some(limit) => Kept::recorded(self, limit, Self::new),
-            None => (self, None),
-        }
+    fn record(body: Self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
+        Kept::rewrapped(body, keep, Self::new)
     }
 }
 

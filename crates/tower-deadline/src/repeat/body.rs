@@ -28,8 +28,9 @@ pub trait Replayable: Body + Sized {
     /// The body of each attempt.
     type Replay;
 
+    // It takes no `self`, or importing this trait would give `String` a method.
     #[doc(hidden)]
-    fn split(self, keep: Option<usize>) -> (Self::Replay, Option<Kept<Self::Replay>>);
+    fn record(body: Self, keep: Option<usize>) -> (Self::Replay, Option<Kept<Self::Replay>>);
 }
 
 /// What is kept of a body, from which a `B` can be made again.
@@ -52,8 +53,24 @@ impl<B> Kept<B> {
         (body, kept)
     }
 
+    /// Records a framework's body, which `wrap` makes of each replay.
+    #[cfg(any(feature = "axum", feature = "reqwest", feature = "tonic"))]
+    pub(crate) fn rewrapped(
+        body: B,
+        keep: Option<usize>,
+        wrap: fn(ReplayBody) -> B,
+    ) -> (B, Option<Self>)
+    where
+        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    {
+        match keep {
+            Some(limit) => Self::recorded(body, limit, wrap),
+            None => (body, None),
+        }
+    }
+
     /// Streams `body` to the first attempt while recording up to `limit` bytes of it.
-    pub(crate) fn recorded(
+    fn recorded(
         body: impl Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
         limit: usize,
         convert: fn(ReplayBody) -> B,
@@ -94,8 +111,8 @@ macro_rules! by_cloning {
         impl Replayable for $body {
             type Replay = Self;
 
-            fn split(self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
-                Kept::cloned(self, keep)
+            fn record(body: Self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
+                Kept::cloned(body, keep)
             }
         }
     )*};
@@ -111,10 +128,10 @@ macro_rules! by_recording {
         {
             type Replay = ReplayBody;
 
-            fn split(self, keep: Option<usize>) -> (ReplayBody, Option<Kept<ReplayBody>>) {
+            fn record(body: Self, keep: Option<usize>) -> (ReplayBody, Option<Kept<ReplayBody>>) {
                 match keep {
-                    Some(limit) => Kept::recorded(self, limit, std::convert::identity),
-                    None => (ReplayBody::new(self), None),
+                    Some(limit) => Kept::recorded(body, limit, std::convert::identity),
+                    None => (ReplayBody::new(body), None),
                 }
             }
         }

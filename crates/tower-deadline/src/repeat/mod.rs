@@ -161,7 +161,7 @@ impl<B: Replayable> Repeatable for http::Request<B> {
         let (head, body) = self.into_parts();
         let fits = |limit: &usize| body.size_hint().lower() <= *limit as u64;
         let keep = keep.filter(fits);
-        let (first, kept) = body.split(keep);
+        let (first, kept) = B::record(body, keep);
         let original = kept.map(|body| HttpOriginal { head: head.clone(), body });
         (http::Request::from_parts(head, first), original)
     }

@@ -174,10 +174,11 @@ impl Limit {
     }
 
     /// The error to give in place of `error`, if a layer or server further down noticed this
-    /// layer's cap first. To them it was the arriving deadline.
+    /// layer's cap or reserve first. To them it was the arriving deadline.
     #[cold]
     pub(crate) fn reblame(&self, error: &(dyn StdError + 'static)) -> Option<Error> {
         let noticed = self.find_in(error)?;
-        (self.own && noticed.kind() == ErrorKind::DeadlineExceeded).then(|| self.expired())
+        let is_narrowed = self.deadline != self.arrived;
+        (is_narrowed && noticed.kind() == ErrorKind::DeadlineExceeded).then(|| self.expired())
     }
 }

@@ -55,9 +55,20 @@ pub(super) struct Exchange {
     pub(super) span: Span,
     /// The deadline as the header put it, which rounding may have made a little earlier.
     pub(super) told: Option<Deadline>,
+    pub(super) calls_back_for_body_only: bool,
 }
 
 impl Exchange {
+    /// Reports a failure that came before the response head.
+    fn failed(mut self, error: Option<&Error>) {
+        if self.calls_back_for_body_only {
+            self.report.forget_callback();
+        }
+        if let Some(error) = error {
+            self.report.failed(error, &self.span);
+        }
+    }
+
     /// Whether `result` is someone else's way of saying that time ran out.
     fn says_expired<B>(&self, result: &Result<Response<B>, BoxError>) -> bool {
         let is_due = || self.told.is_some_and(Deadline::is_expired);
@@ -85,8 +96,8 @@ impl<F> ResponseFuture<F> {
         Self { state: State::Sent { inline, kept, keeper, guard, exchange } }
     }
 
-    pub(super) fn refused(error: Error, mut exchange: Exchange) -> Self {
-        exchange.report.failed(&error, &exchange.span);
+    pub(super) fn refused(error: Error, exchange: Exchange) -> Self {
+        exchange.failed(Some(&error));
         Self { state: State::Ended { error: Some(error) } }
     }
 }
@@ -116,7 +127,7 @@ where
                 return Poll::Ready(Err(error.take().expect("polled after completion").into()));
             }
         };
-        let StateOwned::Sent { kept, keeper, mut exchange, .. } =
+        let StateOwned::Sent { kept, keeper, exchange, .. } =
             state.project_replace(State::Ended { error: None })
         else {
             unreachable!("matched above");
@@ -138,7 +149,7 @@ where
             }
             Err(error) => {
                 scope.finish();
-                limit.report(&*error, &mut exchange.report, &exchange.span);
+                exchange.failed(limit.find_in(&*error));
                 Err(error)
             }
         })

@@ -19,6 +19,8 @@ pub struct SenderDeadlineLayer {
     pub(super) keep_connection: Duration,
     pub(super) detacher: Detacher,
     pub(super) on_timeout: Option<OnTimeout>,
+    /// A timeout above has the same callback, and calls it for everything up to the response head.
+    pub(crate) calls_back_for_body_only: bool,
 }
 
 impl SenderDeadlineLayer {
@@ -33,6 +35,7 @@ impl SenderDeadlineLayer {
             keep_connection: Duration::ZERO,
             detacher: Detacher::new(),
             on_timeout: None,
+            calls_back_for_body_only: false,
         }
     }
 

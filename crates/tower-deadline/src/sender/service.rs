@@ -60,6 +60,7 @@ impl<S> SenderDeadline<S> {
             report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
             span: outbound::span(site),
             told: None,
+            calls_back_for_body_only: layer.calls_back_for_body_only,
         };
 
         // The check and the header use one reading of the clock, so no time can pass between them.

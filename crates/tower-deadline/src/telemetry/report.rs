@@ -29,6 +29,10 @@ impl Report {
         }
     }
 
+    pub(crate) fn forget_callback(&mut self) {
+        self.callback = None;
+    }
+
     /// Reports `error` if it is about time, on the layer's span if it has one.
     #[cold]
     pub(crate) fn failed(&mut self, error: &Error, span: &Span) {

@@ -1,0 +1,13 @@
+//! The layers in real frameworks, over loopback, and against programs that others wrote.
+//!
+//! These run on the real clock, so every margin is wide enough for a busy machine.
+
+mod chains;
+mod clients;
+mod config_files;
+mod frameworks;
+mod gateway;
+mod kit;
+mod otlp;
+mod outside;
+mod streams;

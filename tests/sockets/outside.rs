@@ -1,0 +1,147 @@
+//! Against grpcio, Envoy and the Connect client.
+
+use std::net::SocketAddr;
+
+use axum::{
+    Router,
+    routing::{get, post},
+};
+use support::{Process, free_port, output, script, venv_program, wait_for_port};
+use tonic::{Code, transport::Server};
+use tonic_health::pb::health_client::HealthClient;
+use tower::{Layer, ServiceBuilder, ServiceExt};
+use tower_deadline::*;
+
+use crate::kit::*;
+
+#[tokio::test]
+async fn grpcio_as_the_client() {
+    let visits = Visits::default();
+    let service = health(&visits, |_, visits| async move {
+        visits.work(|n| if n == 0 { 0 } else { 60_000 }).await;
+        Ok(())
+    });
+    let address =
+        serve_tonic!(Server::builder().layer(ReceiverDeadlineLayer::new()).add_service(service));
+    let call = |arguments: [&'static str; 3]| {
+        blocking(move || output(script("grpc_client.py").arg(address.to_string()).args(arguments)))
+    };
+
+    assert_eq!(call(["Check", "20", "own"]).await, "OK 1");
+    // gRPC's C core rounds its timeouts up, by 1% at most.
+    assert_left(visits.all()[0], 15_000..=20_200);
+    for timer in ["own", "header"] {
+        assert_eq!(call(["Check", "0.5", timer]).await, "DEADLINE_EXCEEDED 0");
+        let stream = call(["Watch", "1", timer]).await;
+        assert!(stream.starts_with("DEADLINE_EXCEEDED") && !stream.ends_with(" 0"), "{stream}");
+    }
+    assert!(visits.ended(5).await[1..].iter().all(|visit| visit.dropped));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn grpcio_as_the_server() {
+    let mut server = Process::start(&mut script("grpc_server.py"));
+    let address = SocketAddr::from(([127, 0, 0, 1], server.line().parse().unwrap()));
+    let stack = ServiceBuilder::new()
+        .layer(RetryLayer::grpc().initial_interval(ms(10)))
+        .layer(SenderDeadlineLayer::new());
+    let mut client = HealthClient::new(stack.service(channel(address)));
+
+    after(20_000).scope(client.check(about("flaky"))).await.unwrap();
+    let [first, second, third] = [(); 3]
+        .map(|()| server.line().split(' ').map(|it| it.parse().unwrap()).collect::<Vec<u64>>());
+    assert_eq!([first[0], second[0], third[0]], [0, 1, 2]);
+    assert!(third[1] - second[1] >= 700, "the pushback was not waited for");
+    assert!(
+        first[2] <= 20_200 && third[2] + 500 < first[2],
+        "each attempt sends its own time left"
+    );
+
+    let refused = after(20_000).scope(client.check(about("refuse"))).await.unwrap_err();
+    assert_eq!((refused.code(), refused.message()), (Code::Unavailable, "attempt 0"));
+    server.line();
+
+    assert_eq!(
+        after(700).scope(client.check(about("hang"))).await.unwrap_err().code(),
+        Code::DeadlineExceeded
+    );
+    server.line();
+    assert_eq!(server.line(), "cancelled");
+
+    let mut stream = after(1000).scope(client.watch(about(""))).await.unwrap().into_inner();
+    let mut messages = 0;
+    let end = loop {
+        match stream.message().await {
+            Ok(message) => messages += message.map(|_| 1).expect("the stream must not end well"),
+            Err(status) => break status.code(),
+        }
+    };
+    assert_eq!((end, messages > 0), (Code::DeadlineExceeded, true));
+    assert_eq!(server.line(), "cancelled");
+}
+
+#[tokio::test]
+async fn envoy_carries_the_deadline_between_two_services() {
+    let visits = Visits::default();
+    let seen = visits.clone();
+    let handler = async move |headers: http::HeaderMap| {
+        assert!(
+            !headers.contains_key("x-envoy-upstream-rq-timeout-ms") && !headers.contains_key(OURS)
+        );
+        seen.work(|n| if n == 0 { 0 } else { 60_000 }).await.to_string()
+    };
+    let b = serve(Router::new().route("/", get(handler)).layer(ReceiverDeadlineLayer::new())).await;
+
+    let port = free_port();
+    let config = include_str!("../python/envoy.yaml")
+        .replace("LISTEN_PORT", &port.to_string())
+        .replace("UPSTREAM_PORT", &b.port().to_string());
+    let _envoy = blocking(move || {
+        let mut envoy = Process::start(venv_program("envoy").args([
+            "--disable-hot-restart",
+            "--concurrency",
+            "1",
+            "--config-yaml",
+            &config,
+        ]));
+        wait_for_port(&mut envoy, port);
+        envoy
+    })
+    .await;
+
+    let to_envoy = SenderDeadlineLayer::new().dialect(Dialect::Envoy).layer(client(false));
+    let forward = move || {
+        let call =
+            to_envoy.clone().oneshot(request("GET", ([127, 0, 0, 1], port).into(), "/", &[]));
+        async { Ok::<_, HandlerError>(call.await?.status()) }
+    };
+    let a = serve(Router::new().route("/", get(forward)).layer(ReceiverDeadlineLayer::new())).await;
+
+    assert_eq!(fetch(a, "/", &[(OURS, "20000")]).await.unwrap().status(), 200);
+    assert_eq!(fetch(a, "/", &[(OURS, "1000")]).await.unwrap().status(), 504);
+    let [answered, expired] = visits.ended(2).await[..] else { panic!("{:?}", visits.all()) };
+    assert_left(answered, 10_000..=20_000);
+    assert_left(expired, 1..=1000);
+    assert!(expired.dropped);
+}
+
+#[tokio::test]
+async fn a_connect_client_sees_deadline_exceeded() {
+    let stream =
+        async || ([("content-type", "application/connect+proto")], ticking_body(&[0; 5], None));
+    let app = Router::new()
+        .route("/test.Slow/Stream", post(stream))
+        .fallback(std::future::pending::<()>)
+        .layer(
+            ReceiverDeadlineLayer::new()
+                .route("/test.Slow/Picky", RouteSettings::new().min_timeout(ms(30_000))),
+        );
+    let url = format!("http://{}", serve(app).await);
+    let output = blocking(move || output(script("connect_client.py").arg(url))).await;
+    let expected = [
+        "deadline_exceeded False True",
+        "deadline_exceeded False True",
+        "deadline_exceeded True True",
+    ];
+    assert_eq!(output.lines().collect::<Vec<_>>(), expected);
+}

@@ -1,0 +1,77 @@
+//! Responses that go on after their heads.
+
+use std::convert::Infallible;
+
+use axum::{
+    Router,
+    extract::WebSocketUpgrade,
+    response::{Sse, sse::Event},
+    routing::get,
+};
+use futures_util::{SinkExt, StreamExt};
+use tokio_tungstenite::tungstenite::Message;
+use tonic::transport::Server;
+use tower_deadline::*;
+
+use crate::kit::*;
+
+async fn server() -> std::net::SocketAddr {
+    let events =
+        async || Sse::new(ticks(Ok::<_, Infallible>(Event::default().data("tick")), None).take(20));
+    let echo = async |upgrade: WebSocketUpgrade| {
+        upgrade.on_upgrade(async |mut socket| {
+            while let Some(Ok(message)) = socket.recv().await {
+                let _ = socket.send(message).await;
+            }
+        })
+    };
+    let app = Router::new()
+        .route("/events", get(events))
+        .route("/socket", get(echo))
+        .route("/fixed", get(async || "12345"))
+        .route("/endless", get(async || ticking_body(b"x", None)))
+        .route("/counted", get(async || ([("content-length", "1000")], ticking_body(b"x", None))));
+    serve(app.layer(ReceiverDeadlineLayer::new().timeout(ms(300)))).await
+}
+
+#[tokio::test]
+async fn an_event_stream_and_a_websocket_outlive_the_local_timeout() {
+    let address = server().await;
+    let socket = tokio::net::TcpStream::connect(address).await.unwrap();
+    let (mut socket, _) =
+        tokio_tungstenite::client_async(format!("ws://{address}/socket"), socket).await.unwrap();
+    assert_eq!(fetch(address, "/events", &[]).await.unwrap().body().matches("tick").count(), 20);
+    socket.send(Message::text("a second later")).await.unwrap();
+    assert_eq!(socket.next().await.unwrap().unwrap(), Message::text("a second later"));
+}
+
+#[tokio::test]
+async fn content_length_survives() {
+    let response = fetch(server().await, "/fixed", &[(OURS, "20000")]).await.unwrap();
+    assert_eq!((&response.headers()["content-length"], &**response.body()), (&5.into(), "12345"));
+}
+
+#[tokio::test]
+async fn a_body_that_is_cut_off_never_looks_complete() {
+    let address = server().await;
+    for (http2, path) in
+        [(false, "/endless"), (true, "/endless"), (false, "/counted"), (true, "/counted")]
+    {
+        let response =
+            client(http2).request(request("GET", address, path, &[(OURS, "500")])).await.unwrap();
+        assert_eq!(response.status(), 200);
+        assert!(collect(response).await.is_err(), "{path}");
+    }
+}
+
+#[tokio::test]
+async fn a_grpc_stream_ends_with_status_4_in_its_trailers() {
+    let visits = Visits::default();
+    let address = serve_tonic!(
+        Server::builder()
+            .layer(ReceiverDeadlineLayer::new())
+            .add_service(health_taking(&visits, 0))
+    );
+    assert_eq!(raw_grpc(&client(true), address, "Watch", "400m").await, "4");
+    assert!(visits.ended(1).await[0].dropped);
+}
