@@ -1,0 +1,177 @@
+//! The driver's client and transaction, with each statement under the deadline.
+
+use std::fmt;
+
+use deadpool_postgres::Object;
+use tokio_postgres::{
+    IsolationLevel, Row, SimpleQueryMessage, Statement, ToStatement,
+    types::{ToSql, Type},
+};
+
+use crate::{Error, session::Session};
+
+type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
+
+/// The methods that a client and a transaction both have, for a type with `inner()` and `session`.
+macro_rules! statements {
+    () => {
+        statements! {
+            query(statement: &(impl ToStatement + ?Sized), params: Params<'_>) -> Vec<Row>;
+            query_one(statement: &(impl ToStatement + ?Sized), params: Params<'_>) -> Row;
+            query_opt(statement: &(impl ToStatement + ?Sized), params: Params<'_>) -> Option<Row>;
+            query_typed(query: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row>;
+            execute(statement: &(impl ToStatement + ?Sized), params: Params<'_>) -> u64;
+            prepare(query: &str) -> Statement;
+            prepare_typed(query: &str, types: &[Type]) -> Statement;
+            prepare_cached(query: &str) -> Statement;
+            prepare_typed_cached(query: &str, types: &[Type]) -> Statement;
+            batch_execute(query: &str) -> (), inspects query;
+            simple_query(query: &str) -> Vec<SimpleQueryMessage>, inspects query;
+        }
+    };
+    ($($name:ident($($argument:ident: $type:ty),*) -> $output:ty $(, inspects $sql:ident)?;)+) => {$(
+        #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
+        pub async fn $name(&self, $($argument: $type),*) -> Result<$output, Error> {
+            $(self.session.inspect($sql);)?
+            self.session.run(self.inner().$name($($argument),*)).await
+        }
+    )+};
+}
+
+/// A pooled connection. Dropping it returns the connection to the pool, once that is clean.
+///
+/// Postgres cancels whatever a connection is running. So when one of several pipelined statements
+/// is cut short, the others may fail too.
+pub struct Client {
+    /// Taken when the client is dropped.
+    connection: Option<Object>,
+    session: Session,
+}
+
+impl Client {
+    pub(crate) fn new(connection: Object, session: Session) -> Self {
+        Self { connection: Some(connection), session }
+    }
+
+    fn inner(&self) -> &Object {
+        self.connection.as_ref().expect("present until the drop")
+    }
+
+    statements!();
+
+    /// Runs any other use of the driver's client, such as `COPY` or a row stream, as if it were one
+    /// statement. Finish with streams inside `work`, since nothing watches them afterwards.
+    pub async fn run<'a, T, F>(&'a self, work: impl FnOnce(&'a Object) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, tokio_postgres::Error>>,
+    {
+        self.session.run(async { work(self.inner()).await }).await
+    }
+
+    /// Begins a transaction, which is rolled back if it is dropped.
+    pub async fn transaction(&mut self) -> Result<Transaction<'_>, Error> {
+        self.build_transaction().start().await
+    }
+
+    /// A transaction with settings.
+    pub fn build_transaction(&mut self) -> TransactionBuilder<'_> {
+        let connection = self.connection.as_mut().expect("present until the drop");
+        TransactionBuilder { inner: connection.build_transaction(), session: &self.session }
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        if let Some(connection) = self.connection.take() {
+            self.session.release(connection);
+        }
+    }
+}
+
+/// The settings of a transaction that has not begun.
+#[must_use = "a transaction begins with `start`"]
+pub struct TransactionBuilder<'a> {
+    inner: deadpool_postgres::TransactionBuilder<'a>,
+    session: &'a Session,
+}
+
+impl<'a> TransactionBuilder<'a> {
+    /// Sets the isolation level.
+    pub fn isolation_level(self, level: IsolationLevel) -> Self {
+        Self { inner: self.inner.isolation_level(level), ..self }
+    }
+
+    /// Sets the access mode.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { inner: self.inner.read_only(read_only), ..self }
+    }
+
+    /// Sets whether a serializable, read-only transaction waits for a safe snapshot.
+    pub fn deferrable(self, deferrable: bool) -> Self {
+        Self { inner: self.inner.deferrable(deferrable), ..self }
+    }
+
+    /// Begins the transaction.
+    pub async fn start(self) -> Result<Transaction<'a>, Error> {
+        Ok(Transaction {
+            inner: self.session.run(self.inner.start()).await?,
+            session: self.session,
+        })
+    }
+}
+
+/// A transaction. It is rolled back if it is dropped.
+pub struct Transaction<'a> {
+    inner: deadpool_postgres::Transaction<'a>,
+    session: &'a Session,
+}
+
+impl<'a> Transaction<'a> {
+    fn inner(&self) -> &deadpool_postgres::Transaction<'a> {
+        &self.inner
+    }
+
+    statements!();
+
+    /// Like [`Client::run`], with the driver's transaction.
+    pub async fn run<'b, T, F>(
+        &'b self,
+        work: impl FnOnce(&'b deadpool_postgres::Transaction<'a>) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, tokio_postgres::Error>>,
+    {
+        self.session.run(async { work(&self.inner).await }).await
+    }
+
+    /// Begins a nested transaction, by a savepoint.
+    pub async fn transaction(&mut self) -> Result<Transaction<'_>, Error> {
+        Ok(Transaction {
+            inner: self.session.run(self.inner.transaction()).await?,
+            session: self.session,
+        })
+    }
+
+    /// Commits, or rolls back if the deadline has expired already. If it expires while the commit
+    /// is under way, the transaction may have been committed or not.
+    pub async fn commit(self) -> Result<(), Error> {
+        self.session.run(self.inner.commit()).await
+    }
+
+    /// Rolls back. That happens even if the deadline leaves no time to wait for it.
+    pub async fn rollback(self) -> Result<(), Error> {
+        self.session.run(self.inner.rollback()).await
+    }
+}
+
+macro_rules! opaque_debug {
+    ($($name:ident $(<$lifetime:lifetime>)?),*) => {$(
+        impl fmt::Debug for $name$(<$lifetime>)? {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($name)).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+
+opaque_debug!(Client, TransactionBuilder<'_>, Transaction<'_>);

@@ -1,0 +1,15 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+#![warn(missing_docs, missing_debug_implementations)]
+
+mod cleanup;
+mod client;
+mod error;
+mod pool;
+mod session;
+
+pub use self::{
+    client::{Client, Transaction, TransactionBuilder},
+    error::Error,
+    pool::DeadlinePool,
+};

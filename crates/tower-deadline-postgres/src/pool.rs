@@ -1,0 +1,92 @@
+use std::{fmt, sync::Arc};
+
+use deadpool_postgres::{Object, Pool, PoolError};
+use tokio::sync::Semaphore;
+use tokio_postgres::{
+    Socket,
+    tls::{MakeTlsConnect, TlsConnect},
+};
+use tower_deadline::Outbound;
+
+use crate::{Client, Error, cleanup::Cancel, session::Session};
+
+/// A pool whose clients obey the task's deadline. Clones share it.
+#[derive(Clone)]
+pub struct DeadlinePool {
+    pool: Pool,
+    outbound: Outbound,
+    cancel: Cancel,
+    connecting: Arc<Semaphore>,
+}
+
+impl DeadlinePool {
+    /// Wraps `pool`. A cancel request needs a connection of its own, which is made with `tls`, so
+    /// pass what the pool was given.
+    pub fn new<T>(pool: Pool, tls: T) -> Self
+    where
+        T: MakeTlsConnect<Socket, Stream: Send, TlsConnect: Send> + Clone + Send + Sync + 'static,
+        <T::TlsConnect as TlsConnect<Socket>>::Future: Send,
+    {
+        Self {
+            connecting: Arc::new(Semaphore::new(pool.status().max_size)),
+            pool,
+            outbound: Outbound::new("postgres"),
+            cancel: Arc::new(move |token| {
+                let tls = tls.clone();
+                // A failure is met by the next try, or in the end by closing the connection.
+                Box::pin(async move { drop(token.cancel_query(tls).await) })
+            }),
+        }
+    }
+
+    /// Names this pool in errors, logs and metrics. Default: `postgres`.
+    #[must_use]
+    pub fn name(mut self, name: &str) -> Self {
+        self.outbound = Outbound::new(name);
+        self
+    }
+
+    /// The pool inside. Clients taken from it directly have no deadline.
+    pub fn get_ref(&self) -> &Pool {
+        &self.pool
+    }
+
+    /// Waits for a connection, until the deadline or the pool's own timeout.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Deadline`] or [`Error::Pool`].
+    pub async fn get(&self) -> Result<Client, Error> {
+        let connection = self.outbound.begin()?.run(self.connection()).await??;
+        let session =
+            Session::new(self.outbound.clone(), self.cancel.clone(), connection.cancel_token());
+        Ok(Client::new(connection, session))
+    }
+
+    /// A new connection is made in a task of its own, and joins the pool even if this caller has
+    /// left. Otherwise callers with less time than it takes to connect could never fill the pool.
+    async fn connection(&self) -> Result<Object, PoolError> {
+        let status = self.pool.status();
+        let must_connect = status.available == 0 && status.size < status.max_size;
+        let Some(permit) =
+            must_connect.then(|| self.connecting.clone().try_acquire_owned().ok()).flatten()
+        else {
+            return self.pool.get().await;
+        };
+        let pool = self.pool.clone();
+        let connecting = tokio::spawn(async move {
+            let _permit = permit;
+            pool.get().await
+        });
+        connecting.await.unwrap_or_else(|error| match error.try_into_panic() {
+            Ok(panic) => std::panic::resume_unwind(panic),
+            Err(_) => Err(PoolError::Closed),
+        })
+    }
+}
+
+impl fmt::Debug for DeadlinePool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("DeadlinePool").field("status", &self.pool.status()).finish_non_exhaustive()
+    }
+}
