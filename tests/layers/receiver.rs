@@ -337,7 +337,9 @@ async fn a_late_response_is_replaced_only_if_the_caller_has_gone() {
 
 #[tokio::test(start_paused = true)]
 async fn a_reserve_that_runs_out_further_down_is_still_the_callers_deadline() {
-    let reserving = TimeoutLayer::default().reserve(ms(30)).layer(SenderDeadlineLayer::new().layer(Handler::taking(FOREVER)));
+    let reserving = TimeoutLayer::default()
+        .reserve(ms(30))
+        .layer(SenderDeadlineLayer::new().layer(Handler::taking(FOREVER)));
     let (response, took) = ask(receiver().layer(reserving), get(&[(OURS, "100")])).await;
     assert_eq!((status_and_marker(&response), took), ((504, true), 70));
 }

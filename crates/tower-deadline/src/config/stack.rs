@@ -1,6 +1,9 @@
 //! The configured layers, in the recommended order.
 
-use std::{sync::Arc, task::{Context, Poll}};
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+};
 
 use futures_util::{
     TryFutureExt,
@@ -149,7 +152,8 @@ impl ClientStack {
         let shared = callback.clone();
         self.sender = self.sender.on_timeout(move |error, call| shared(error, call));
         self.sender.calls_back_for_body_only = self.timeout.is_some();
-        self.timeout = self.timeout.map(|it| it.on_timeout(move |error, call| callback(error, call)));
+        self.timeout =
+            self.timeout.map(|it| it.on_timeout(move |error, call| callback(error, call)));
         self
     }
 }

@@ -1,0 +1,112 @@
+//! The cases that need no socket and no batch.
+
+use std::{convert::Infallible, future::Ready, time::Duration};
+
+use metrics_exporter_prometheus::PrometheusBuilder;
+use tokio::runtime::Runtime;
+use tower::{Layer, ServiceBuilder, retry::Policy};
+use tower_deadline::{CircuitBreakerLayer, QueueLayer, RetryLayer, TimeoutLayer};
+use tower_resilience::{circuitbreaker, retry};
+
+use crate::harness::{
+    Contender, Harness, Inner, LIMIT, Request, Response, contender, request, runtime,
+};
+
+const CONCURRENCY: usize = 64;
+const CAPACITY: usize = 1000;
+
+/// Three attempts, as ours has.
+#[derive(Clone)]
+struct Attempts(u32);
+
+impl<E> Policy<Request, Response, E> for Attempts {
+    type Future = Ready<()>;
+
+    fn retry(&mut self, _: &mut Request, result: &mut Result<Response, E>) -> Option<Ready<()>> {
+        self.0 -= 1;
+        let has_failed = !result.as_ref().is_ok_and(|response| response.status().is_success());
+        (has_failed && self.0 > 0).then(|| std::future::ready(()))
+    }
+
+    fn clone_request(&mut self, request: &Request) -> Option<Request> {
+        Some(request.clone())
+    }
+}
+
+fn stacks(
+    runtime: &Runtime,
+    tasks: u64,
+    request: fn() -> Request,
+) -> (Contender<'_>, Contender<'_>) {
+    let ours = contender(runtime, tasks, request, || {
+        let stack = ServiceBuilder::new()
+            .layer(TimeoutLayer::new(LIMIT))
+            .layer(QueueLayer::new(CONCURRENCY, CAPACITY));
+        stack.layer(RetryLayer::http()).layer(TimeoutLayer::new(LIMIT)).service(Inner)
+    });
+    let peer = contender(runtime, tasks, request, || {
+        let stack =
+            ServiceBuilder::new().timeout(LIMIT).buffer(CAPACITY).concurrency_limit(CONCURRENCY);
+        stack.retry(Attempts(3)).timeout(LIMIT).service(Inner)
+    });
+    (ours, peer)
+}
+
+fn queues(runtime: &Runtime, tasks: u64, concurrency: usize) -> (Contender<'_>, Contender<'_>) {
+    let ours =
+        contender(runtime, tasks, request, || QueueLayer::new(concurrency, CAPACITY).layer(Inner));
+    let peer = contender(runtime, tasks, request, || {
+        ServiceBuilder::new().buffer(CAPACITY).concurrency_limit(concurrency).service(Inner)
+    });
+    (ours, peer)
+}
+
+fn timeouts(runtime: &Runtime, request: fn() -> Request) -> (Contender<'_>, Contender<'_>) {
+    let ours = contender(runtime, 1, request, || TimeoutLayer::new(LIMIT).layer(Inner));
+    (ours, contender(runtime, 1, request, || tower::timeout::Timeout::new(Inner, LIMIT)))
+}
+
+pub fn compare(harness: &mut Harness) {
+    let (one, two) = (runtime(0), runtime(2));
+    let breakers = (
+        contender(&one, 1, request, || CircuitBreakerLayer::http().layer(Inner)),
+        contender(&one, 1, request, || {
+            circuitbreaker::CircuitBreakerLayer::builder().build().unwrap().layer(Inner)
+        }),
+    );
+    let retries = (
+        contender(&one, 1, request, || RetryLayer::http().layer(Inner)),
+        contender(&one, 1, request, || {
+            let builder = retry::RetryLayer::<Request, Response, Infallible>::builder();
+            builder
+                .max_attempts(3)
+                .exponential_backoff(Duration::from_millis(100))
+                .build()
+                .layer(Inner)
+        }),
+    );
+    let cases = [
+        ("stack-1t", stacks(&one, 1, request)),
+        ("stack-2t", stacks(&two, 64, request)),
+        ("timeout", timeouts(&one, request)),
+        ("queue", queues(&one, 1, CONCURRENCY)),
+        ("timeout-bare", timeouts(&one, Request::default)),
+        ("stack-bare", stacks(&one, 1, Request::default)),
+        ("queue-saturated", queues(&one, 256, 8)),
+        ("breaker", breakers),
+        ("retry", retries),
+    ];
+    for (name, (ours, peer)) in cases {
+        harness.compare(name, ours, peer);
+    }
+}
+
+pub fn compare_with_recorder(harness: &mut Harness) {
+    let (one, prometheus) = (runtime(0), PrometheusBuilder::new().install_recorder().unwrap());
+    let (mut ours, peer) = stacks(&one, 1, request);
+    let with_upkeep = move |requests| {
+        prometheus.run_upkeep();
+        ours(requests)
+    };
+    harness.compare("stack-metrics", Box::new(with_upkeep), peer);
+}
