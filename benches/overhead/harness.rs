@@ -20,6 +20,8 @@ use tower_deadline::Deadline;
 
 pub const LIMIT: Duration = Duration::from_secs(5);
 const SAMPLES: usize = 60;
+/// The requests in one of criterion's iterations: enough to keep every task busy.
+const ROUND: u64 = 4096;
 
 pub type Request = http::Request<Empty<Bytes>>;
 pub type Response = http::Response<()>;
@@ -116,7 +118,10 @@ impl Harness {
         let criterion =
             Criterion::default().sample_size(SAMPLES).warm_up_time(Duration::from_millis(300));
         Self {
-            criterion: criterion.measurement_time(Duration::from_secs(2)).configure_from_args(),
+            criterion: criterion
+                .measurement_time(Duration::from_secs(2))
+                .nresamples(1001)
+                .configure_from_args(),
             results: Vec::new(),
         }
     }
@@ -139,7 +144,8 @@ impl Harness {
         let mut samples = Vec::new();
         let mut group = self.criterion.benchmark_group(name);
         group.sampling_mode(SamplingMode::Flat).bench_function("ours", |bencher| {
-            bencher.iter_custom(|requests| {
+            bencher.iter_custom(|rounds| {
+                let requests = rounds * ROUND;
                 let sample = (ours(requests), peer(requests));
                 samples.push(sample);
                 Duration::from_secs_f64(sample.0 * requests as f64)

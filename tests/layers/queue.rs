@@ -179,3 +179,16 @@ async fn goodput_holds_in_overload_with_any_option() {
     }
     assert!(goodput(queue(), |at| if at < 6000 { 80 } else { 240 }).await > 0.97);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_cheap_request_with_a_short_deadline_keeps_its_place_in_a_passing_burst() {
+    let service = QueueLayer::new(1, 10).layer(sleeper());
+    for _ in 0..100 {
+        outcome(&service, job(200, 2000)).await;
+        outcome(&service, job(5, 50)).await;
+    }
+    let ends =
+        join_all([job(20, 2000), job(5, 50), job(200, 2000)].map(|it| ended(start(&service, it))))
+            .await;
+    assert_eq!(ends, [(None, 20), (None, 25), (None, 225)]);
+}

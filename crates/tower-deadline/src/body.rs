@@ -48,8 +48,7 @@ pub(crate) struct Watch {
     /// How a failure is told. `Http` is the way that has no last frame: an error.
     protocol: Protocol,
     envelopes: Envelopes,
-    // Boxed, so that the body stays `Unpin`, and only once the body has had to wait.
-    timer: Option<Pin<Box<Timer>>>,
+    timer: Timer,
 }
 
 impl Watch {
@@ -62,7 +61,7 @@ impl Watch {
             span,
             protocol: Protocol::Http,
             envelopes: Envelopes::default(),
-            timer: None,
+            timer: Timer::default(),
         }
     }
 
@@ -116,10 +115,7 @@ impl Watch {
             }
             (Some(_), _) => {}
             (None, None) => return Poll::Pending,
-            (None, Some(deadline)) => {
-                let timer = self.timer.get_or_insert_with(|| Box::pin(Timer::default()));
-                ready!(timer.as_mut().poll(deadline, cx));
-            }
+            (None, Some(deadline)) => ready!(self.timer.poll(deadline, cx)),
         }
         Poll::Ready(Some(Err(self.limit.expired().into())))
     }

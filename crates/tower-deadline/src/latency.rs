@@ -16,6 +16,7 @@ pub(crate) struct Latency {
     /// Samples taken since `sorted` was made.
     unsorted: usize,
     mean: u64,
+    quickest: Option<u64>,
     streak: u32,
 }
 
@@ -28,6 +29,7 @@ impl Latency {
             sorted: Vec::with_capacity(window),
             unsorted: 0,
             mean: 0,
+            quickest: None,
             streak: 0,
         }
     }
@@ -38,13 +40,15 @@ impl Latency {
     /// fair sample. That changes when all such calls succeed: then the service has become faster.
     #[inline]
     pub(crate) fn record(&mut self, took: Duration, had: Option<Duration>) {
+        let took = nanos(took);
+        let faded = self.quickest.map(|it| it.saturating_add(it / 128 + took / 1024));
+        self.quickest = Some(faded.map_or(took, |faded| faded.min(took)));
         if had.is_none_or(|had| nanos(had) >= self.mean) {
             self.streak = 0;
         } else if self.streak < TRUSTED_STREAK {
             self.streak += 1;
             return;
         }
-        let took = nanos(took);
         self.mean = match self.samples.len() {
             0 => took,
             _ => self.mean - self.mean / 8 + took / 8,
@@ -71,6 +75,12 @@ impl Latency {
     /// A mean that favours the last eight or so samples.
     pub(crate) fn mean(&self) -> Option<Duration> {
         (!self.samples.is_empty()).then(|| Duration::from_nanos(self.mean))
+    }
+
+    /// About the least time in which a recent call succeeded, however short its deadline. With less
+    /// than this, a call has no chance.
+    pub(crate) fn quickest(&self) -> Duration {
+        Duration::from_nanos(self.quickest.unwrap_or_default())
     }
 
     /// The duration that a share `quantile` of the samples does not exceed.

@@ -94,10 +94,10 @@ impl OutboundCall {
     pub async fn run<F: IntoFuture>(&mut self, future: F) -> Result<F::Output, Error> {
         self.check()?;
         let mut future = pin!(future.into_future());
-        let mut guard = pin!(Guard::new(self.limit));
+        let mut guard = Guard::new(self.limit);
         let mut work =
             |cx: &mut Context<'_>| self.span.in_scope(|| future.as_mut().poll(cx).map(Ok));
-        let result = poll_fn(|cx| guard.as_mut().poll(cx, &mut work)).await;
+        let result = poll_fn(|cx| guard.poll(cx, &mut work)).await;
         self.limit = guard.limit;
         guard.finish();
         result.map_err(|_| self.expired())

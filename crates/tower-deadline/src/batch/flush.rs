@@ -77,7 +77,7 @@ where
 
 /// Waits until the batch is to be flushed, and gives the reason.
 async fn until_due<T, R, K: Hash + Eq>(batch: &Owner<T, R, K>) -> Metric {
-    let mut timer = pin!(Timer::default());
+    let mut timer = Timer::default();
     let mut closing = pin!(None);
     poll_fn(|cx| {
         loop {
@@ -91,7 +91,7 @@ async fn until_due<T, R, K: Hash + Eq>(batch: &Owner<T, R, K>) -> Metric {
             if closing.as_mut().as_pin_mut().is_some_and(|it| it.poll(cx).is_ready()) {
                 return Poll::Ready(Metric::FlushShutdown);
             }
-            ready!(timer.as_mut().poll(at, cx));
+            ready!(timer.poll(at, cx));
         }
     })
     .await

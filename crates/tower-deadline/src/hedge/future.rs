@@ -162,7 +162,6 @@ pin_project! {
         #[pin]
         first: Option<Call<S, Attempt<C, Req>>>,
         hedges: Vec<Pin<Box<Call<S, Attempt<C, Req>>>>>,
-        #[pin]
         timer: Timer,
         plan: Option<Plan<S, C, OriginalOf<C, Req>>>,
     }
@@ -207,11 +206,11 @@ where
                 return Poll::Pending;
             };
             if !next.is_expired() {
-                ready!(this.timer.as_mut().poll(next, cx));
+                ready!(this.timer.poll(next, cx));
             }
             match plan.fire() {
                 Some(request) => {
-                    let call = Call::later(plan.service.clone(), request, plan.limit.site);
+                    let call = Call::start(&mut plan.service, request, plan.limit.site);
                     this.hedges.push(Box::pin(call));
                 }
                 None if is_running => return Poll::Pending,

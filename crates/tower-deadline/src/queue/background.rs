@@ -82,10 +82,11 @@ where
         }
         if let Some(Job { admission, service, request, limit, on_failure }) = job.take() {
             let turn = match admission {
-                Admission::Run(slot) => {
-                    Turn::Running { call: Call::later(service, request, limit.site), slot }
-                }
-                Admission::Wait(place) => Turn::waiting(place, service, request, &limit),
+                Admission::Run(slot) => Turn::Running {
+                    call: Call::later(Box::new((service, request)), limit.site),
+                    slot,
+                },
+                Admission::Wait(place) => Turn::waiting(place, service, request),
             };
             spawn_accepted(limit.site, Scope::erased(), turn, move |outcome| {
                 let result = outcome.unwrap_or_else(|_| Err("the background work panicked".into()));

@@ -45,7 +45,7 @@ pub(super) fn choose(line: &Line, latency: &mut Latency, at: &Situation) -> Opti
     // place: it may be a cheap request among costly ones.
     let slow = scale(latency.quantile(0.99).unwrap_or_default().max(mean), 1.25);
     let is_standing = at.backlog >= slow.saturating_mul(2);
-    let needed = if is_standing { slow } else { latency.quantile(0.01).unwrap_or_default() };
+    let needed = if is_standing { slow } else { latency.quickest() };
     let can_finish = |key: &usize| left(*key) > needed;
 
     if let Some(key) = line.newest_queued().filter(|key| newest_first && can_finish(key)) {

@@ -9,7 +9,7 @@ use tower_service::Service;
 use super::gate::{Place, Slot};
 use crate::{
     BoxError,
-    run::{Bounded, Call, Limit},
+    run::{Bounded, Call},
 };
 
 pin_project! {
@@ -56,8 +56,7 @@ pin_project! {
     {
         Waiting {
             place: Place,
-            parts: Option<(S, Req)>,
-            limit: Limit,
+            parts: Option<Box<(S, Req)>>,
         },
         // The call is dropped before the slot is passed on.
         Running {
@@ -69,16 +68,16 @@ pin_project! {
 }
 
 impl<S: Service<Req, Error: Into<BoxError>>, Req> Turn<S, Req> {
-    pub(super) fn waiting(place: Place, service: S, request: Req, limit: &Limit) -> Self {
-        Self::Waiting { place, parts: Some((service, request)), limit: *limit }
+    pub(super) fn waiting(place: Place, service: S, request: Req) -> Self {
+        Self::Waiting { place, parts: Some(Box::new((service, request))) }
     }
 
     #[inline]
     fn poll_slot(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        if let TurnProj::Waiting { place, parts, limit } = self.as_mut().project() {
-            let slot = ready!(place.poll_slot(cx)).map_err(|needed| limit.ran_short(needed))?;
-            let (service, request) = parts.take().expect("a place gives one slot");
-            let call = Call::later(service, request, limit.site);
+        if let TurnProj::Waiting { place, parts } = self.as_mut().project() {
+            let slot = ready!(place.poll_slot(cx))?;
+            let parts = parts.take().expect("a place gives one slot");
+            let call = Call::later(parts, place.site());
             self.set(Self::Running { call, slot });
         }
         Poll::Ready(Ok(()))

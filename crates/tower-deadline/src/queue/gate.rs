@@ -15,6 +15,7 @@ use super::{
 use crate::{
     Deadline, Error,
     latency::Latency,
+    run::Limit,
     sync::{Mutex, register},
     telemetry::{Metric, Site},
 };
@@ -212,8 +213,12 @@ pub(super) struct Place {
 }
 
 impl Place {
-    /// Ready with a slot, or with the time that the waiter would have needed to be given one.
-    pub(super) fn poll_slot(&mut self, cx: &Context<'_>) -> Poll<Result<Slot, Duration>> {
+    pub(super) fn site(&self) -> Site {
+        self.arrival.site
+    }
+
+    /// Ready with a slot, or with the refusal of a waiter that was passed over.
+    pub(super) fn poll_slot(&mut self, cx: &Context<'_>) -> Poll<Result<Slot, Error>> {
         let mut state = self.gate.as_ref().expect("polled after completion").state.lock();
         let waiter = &mut state.line.waiters[self.key];
         let needed = match waiter.status {
@@ -233,7 +238,8 @@ impl Place {
             return Poll::Ready(Ok(slot));
         };
         self.left(Some(Metric::QueuePassedOver));
-        Poll::Ready(Err(needed))
+        let Arrival { site, deadline, at, .. } = self.arrival;
+        Poll::Ready(Err(Limit::inherited(site, deadline, at).ran_short(needed)))
     }
 
     /// Ready once the waiter is within the queue's capacity.

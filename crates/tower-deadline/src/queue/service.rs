@@ -61,7 +61,7 @@ where
                 Admission::Run(slot) => {
                     Turn::Running { call: Call::start(&mut self.inner, request, limit.site), slot }
                 }
-                Admission::Wait(place) => Turn::waiting(place, self.inner.clone(), request, limit),
+                Admission::Wait(place) => Turn::waiting(place, self.inner.clone(), request),
             })
         });
         ResponseFuture::new(turn, runs_to_end)

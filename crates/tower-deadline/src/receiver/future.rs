@@ -46,7 +46,6 @@ pin_project! {
         Running {
             #[pin]
             work: W,
-            #[pin]
             guard: Guard,
         },
         Refused { error: Error },
@@ -86,10 +85,10 @@ where
         let exchange = this.exchange.as_ref().expect("polled after completion");
         let Exchange { responder, span, .. } = exchange;
         let response = match this.state.as_mut().project() {
-            StateProj::Running { mut work, mut guard } => {
+            StateProj::Running { mut work, guard } => {
                 let margin = if guard.limit.own { Duration::ZERO } else { exchange.margin };
                 let poll = |cx: &mut Context<'_>| span.in_scope(|| work.as_mut().poll(cx));
-                let result = ready!(guard.as_mut().poll_with_margin(margin, cx, poll));
+                let result = ready!(guard.poll_with_margin(margin, cx, poll));
                 let (limit, scope) = (guard.limit, guard.take_scope());
                 let exchange = this.exchange.take().expect("checked above");
                 exchange.conclude(result, limit, scope)

@@ -22,8 +22,8 @@ pin_project! {
         S: Service<Req>,
     {
         Waiting {
-            // Taken together when the call is made.
-            parts: Option<(S, Req)>,
+            // Boxed, or every future would be as large as its request.
+            parts: Option<Box<(S, Req)>>,
             site: Site,
         },
         Called {
@@ -52,13 +52,13 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
         let polled = mem::replace(service, service.clone());
         match readiness {
             Poll::Ready(Err(error)) => Self::Failed { error: Some(error.into()) },
-            _ => Self::later(polled, request, site),
+            _ => Self::later(Box::new((polled, request)), site),
         }
     }
 
     /// Does nothing until it is polled.
-    pub(crate) fn later(service: S, request: Req, site: Site) -> Self {
-        Self::Waiting { parts: Some((service, request)), site }
+    pub(crate) fn later(parts: Box<(S, Req)>, site: Site) -> Self {
+        Self::Waiting { parts: Some(parts), site }
     }
 }
 
@@ -71,13 +71,13 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for Call<S, Req> {
             match self.as_mut().project() {
                 CallProj::Called { future } => return future.poll(cx).map_err(Into::into),
                 CallProj::Waiting { parts, site } => {
-                    let (service, _) = parts.as_mut().expect("polled after completion");
+                    let (service, _) = parts.as_deref_mut().expect("polled after completion");
                     ready!(service.poll_ready(cx)).map_err(Into::into)?;
                     if let Some(deadline) = Deadline::current().filter(|it| it.is_expired()) {
                         let error = too_late(*site, deadline, Duration::ZERO, Instant::now());
                         return Poll::Ready(Err(error.into()));
                     }
-                    let (mut service, request) = parts.take().expect("checked above");
+                    let (mut service, request) = *parts.take().expect("checked above");
                     let future = service.call(request);
                     self.set(Self::Called { future });
                 }

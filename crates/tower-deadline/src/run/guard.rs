@@ -62,15 +62,12 @@ impl Entry {
     }
 }
 
-pin_project! {
-    /// Makes a limit the task's deadline while work is polled, and stops the work at that limit.
-    pub(crate) struct Guard {
-        pub(crate) limit: Limit,
-        scope: Scope,
-        #[pin]
-        timer: Timer,
-        mode: Mode,
-    }
+/// Makes a limit the task's deadline while work is polled, and stops the work at that limit.
+pub(crate) struct Guard {
+    pub(crate) limit: Limit,
+    scope: Scope,
+    timer: Timer,
+    mode: Mode,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -109,7 +106,7 @@ impl Guard {
     /// must then drop the work.
     #[inline]
     pub(crate) fn poll<T>(
-        self: Pin<&mut Self>,
+        &mut self,
         cx: &mut Context<'_>,
         work: impl FnMut(&mut Context<'_>) -> Poll<Result<T, BoxError>>,
     ) -> Poll<Result<T, BoxError>> {
@@ -120,35 +117,34 @@ impl Guard {
     /// fails without waiting for the rest.
     #[inline]
     pub(crate) fn poll_with_margin<T>(
-        self: Pin<&mut Self>,
+        &mut self,
         margin: Duration,
         cx: &mut Context<'_>,
         mut work: impl FnMut(&mut Context<'_>) -> Poll<Result<T, BoxError>>,
     ) -> Poll<Result<T, BoxError>> {
-        let mut this = self.project();
-        if *this.mode == Mode::Unpolled {
+        if self.mode == Mode::Unpolled {
             // In `deadline.scope(service.call(request))`, the call came before the scope.
-            this.limit.narrow(Deadline::current());
-            this.scope.deadline = this.limit.deadline;
-            *this.mode = Mode::Enforcing;
+            self.limit.narrow(Deadline::current());
+            self.scope.deadline = self.limit.deadline;
+            self.mode = Mode::Enforcing;
         }
-        if this.scope.poll_abandoned(cx).is_ready() {
-            this.scope.cancel(CancelReason::CallerGone);
-            let closed = Error::raised(ErrorKind::Closed, this.limit.site.name());
+        if self.scope.poll_abandoned(cx).is_ready() {
+            self.scope.cancel(CancelReason::CallerGone);
+            let closed = Error::raised(ErrorKind::Closed, self.limit.site.name());
             return Poll::Ready(Err(closed.into()));
         }
-        let enforced = this.limit.deadline.filter(|_| *this.mode != Mode::Lenient);
+        let enforced = self.limit.deadline.filter(|_| self.mode != Mode::Lenient);
         let mut due = false;
         loop {
             let enforcer = enforced.map(|_| WakerId::of(cx));
-            match this.scope.enforce(enforcer, || work(cx)) {
+            match self.scope.enforce(enforcer, || work(cx)) {
                 Poll::Ready(Ok(output)) => return Poll::Ready(Ok(output)),
                 Poll::Ready(Err(error)) => {
-                    return Poll::Ready(Err(this.limit.reblame(&*error).map_or(error, Into::into)));
+                    return Poll::Ready(Err(self.limit.reblame(&*error).map_or(error, Into::into)));
                 }
                 Poll::Pending if due => {
-                    this.scope.cancel(CancelReason::Expired);
-                    return Poll::Ready(Err(this.limit.expired().into()));
+                    self.scope.cancel(CancelReason::Expired);
+                    return Poll::Ready(Err(self.limit.expired().into()));
                 }
                 Poll::Pending => {}
             }
@@ -156,7 +152,7 @@ impl Guard {
                 return Poll::Pending;
             };
             if margin.is_zero() || deadline.remaining() > margin {
-                ready!(this.timer.as_mut().poll(deadline, cx));
+                ready!(self.timer.poll(deadline, cx));
             }
             // The layers inside rely on this timer. They get one more poll, in which they see
             // the expiry and report it, before they are dropped.
@@ -166,13 +162,13 @@ impl Guard {
 
     /// The work has ended, and its signal is not to fire.
     #[inline]
-    pub(crate) fn finish(self: Pin<&mut Self>) {
-        self.project().scope.finish();
+    pub(crate) fn finish(&mut self) {
+        self.scope.finish();
     }
 
     /// Hands the request's context on, to a response body.
-    pub(crate) fn take_scope(self: Pin<&mut Self>) -> Scope {
-        std::mem::replace(self.project().scope, Scope::narrow(None))
+    pub(crate) fn take_scope(&mut self) -> Scope {
+        std::mem::replace(&mut self.scope, Scope::narrow(None))
     }
 }
 
@@ -183,7 +179,6 @@ pin_project! {
         Running {
             #[pin]
             work: F,
-            #[pin]
             guard: Guard,
             report: Report,
         },
@@ -222,9 +217,9 @@ impl<F: Future<Output = Result<T, BoxError>>, T> Bounded<F> {
         cx: &mut Context<'_>,
         prelude: impl Fn(Pin<&mut F>, &mut Context<'_>) -> Poll<Result<(), BoxError>>,
     ) -> Poll<F::Output> {
-        if let BoundedProj::Running { mut work, mut guard, .. } = self.as_mut().project() {
-            match ready!(guard.as_mut().poll(cx, |cx| prelude(work.as_mut(), cx))) {
-                Ok(()) => *guard.project().mode = Mode::Lenient,
+        if let BoundedProj::Running { mut work, guard, .. } = self.as_mut().project() {
+            match ready!(guard.poll(cx, |cx| prelude(work.as_mut(), cx))) {
+                Ok(()) => guard.mode = Mode::Lenient,
                 Err(error) => self.set(Self::Ended { error: Some(error) }),
             }
         }
@@ -242,9 +237,9 @@ where
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         match self.as_mut().project() {
-            BoundedProj::Running { mut work, mut guard, report } => {
+            BoundedProj::Running { mut work, guard, report } => {
                 let poll = |cx: &mut Context<'_>| work.as_mut().poll(cx).map_err(Into::into);
-                let result = ready!(guard.as_mut().poll(cx, poll));
+                let result = ready!(guard.poll(cx, poll));
                 if let Err(error) = &result {
                     guard.limit.report(&**error, report, &Span::none());
                 }

@@ -39,7 +39,6 @@ pin_project! {
             inline: Option<F>,
             kept: Option<Pin<Box<F>>>,
             keeper: Option<Keeper>,
-            #[pin]
             guard: Guard,
             exchange: Exchange,
         },
@@ -113,8 +112,8 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut state = self.project().state;
         let (mut result, limit, mut scope) = match state.as_mut().project() {
-            StateProj::Sent { mut inline, kept, mut guard, exchange, .. } => {
-                let result = ready!(guard.as_mut().poll(cx, |cx| {
+            StateProj::Sent { mut inline, kept, guard, exchange, .. } => {
+                let result = ready!(guard.poll(cx, |cx| {
                     let call = kept.as_mut().map(Pin::as_mut).or(inline.as_mut().as_pin_mut());
                     let call = call.expect("one of the two is set");
                     let result = ready!(exchange.span.in_scope(|| call.poll(cx)));
