@@ -4,6 +4,7 @@ use std::{
     convert::Infallible,
     hint::black_box,
     pin::Pin,
+    sync::{Arc, OnceLock},
     task::{Context, Poll},
     time::Duration,
 };
@@ -20,8 +21,8 @@ use tower_deadline::Deadline;
 
 pub const LIMIT: Duration = Duration::from_secs(5);
 const SAMPLES: usize = 60;
-/// The requests in one of criterion's iterations: enough to keep every task busy.
-const ROUND: u64 = 4096;
+/// The requests from each task in one of criterion's iterations.
+const ROUND: u64 = 64;
 
 pub type Request = http::Request<Empty<Bytes>>;
 pub type Response = http::Response<()>;
@@ -76,8 +77,8 @@ pub fn runtime(workers: usize) -> Runtime {
     .unwrap()
 }
 
-/// Gives the time that each of about so many requests took.
-pub type Contender<'a> = Box<dyn FnMut(u64) -> f64 + 'a>;
+/// Runs for so many rounds, and gives the time that it took and the number of requests.
+pub type Contender<'a> = Box<dyn FnMut(u64) -> (Duration, u64) + 'a>;
 
 /// `tasks` tasks, each sending requests one after another through its clone of the service.
 pub fn contender<'a, S, Req: Send + 'static>(
@@ -93,18 +94,22 @@ where
         + 'static,
 {
     let service = runtime.block_on(async { build() });
-    Box::new(move |requests| {
-        let each = requests.div_ceil(tasks);
-        let start = Instant::now();
-        let task = |mut service: S| async move {
-            for _ in 0..each {
+    Box::new(move |rounds| {
+        // The clock stops when the first task is done, so that it never runs with fewer than all.
+        let (start, end) = (Instant::now(), Arc::new(OnceLock::new()));
+        let task = |mut service: S, end: Arc<OnceLock<Instant>>| async move {
+            let mut done = 0;
+            while done < rounds * ROUND && end.get().is_none() {
                 black_box(service.ready().await.unwrap().call(request()).await.unwrap());
+                done += u64::from(end.get().is_none());
             }
+            end.get_or_init(Instant::now);
+            done
         };
-        let tasks: Vec<_> = (0..tasks).map(|_| runtime.spawn(task(service.clone()))).collect();
-        let count = each * tasks.len() as u64;
-        runtime.block_on(futures_util::future::try_join_all(tasks)).unwrap();
-        start.elapsed().as_secs_f64() / count as f64
+        let tasks: Vec<_> =
+            (0..tasks).map(|_| runtime.spawn(task(service.clone(), end.clone()))).collect();
+        let done = tasks.into_iter().map(|task| runtime.block_on(task).unwrap()).sum();
+        (*end.get().unwrap() - start, done)
     })
 }
 
@@ -145,10 +150,10 @@ impl Harness {
         let mut group = self.criterion.benchmark_group(name);
         group.sampling_mode(SamplingMode::Flat).bench_function("ours", |bencher| {
             bencher.iter_custom(|rounds| {
-                let requests = rounds * ROUND;
-                let sample = (ours(requests), peer(requests));
-                samples.push(sample);
-                Duration::from_secs_f64(sample.0 * requests as f64)
+                let (ours, peer) = (ours(rounds), peer(rounds));
+                let each = |(took, requests): (Duration, u64)| took.as_secs_f64() / requests as f64;
+                samples.push((each(ours), each(peer)));
+                ours.0
             });
         });
         group.finish();

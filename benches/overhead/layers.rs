@@ -104,9 +104,9 @@ pub fn compare(harness: &mut Harness) {
 pub fn compare_with_recorder(harness: &mut Harness) {
     let (one, prometheus) = (runtime(0), PrometheusBuilder::new().install_recorder().unwrap());
     let (mut ours, peer) = stacks(&one, 1, request);
-    let with_upkeep = move |requests| {
+    let with_upkeep = move |rounds| {
         prometheus.run_upkeep();
-        ours(requests)
+        ours(rounds)
     };
     harness.compare("stack-metrics", Box::new(with_upkeep), peer);
 }

@@ -114,6 +114,7 @@ impl Watch {
                 return Poll::Ready(Some(Ok(frame)));
             }
             (Some(_), _) => {}
+            (None, Some(deadline)) if deadline.is_expired() => {}
             (None, None) => return Poll::Pending,
             (None, Some(deadline)) => ready!(self.timer.poll(deadline, cx)),
         }

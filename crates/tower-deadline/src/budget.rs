@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use tokio::time::Instant;
+use crate::clock::Moment;
 
 use crate::sync::Mutex;
 
@@ -20,7 +20,7 @@ pub(crate) struct Budget {
     per_second: u64,
     capacity: u64,
     balance: AtomicU64,
-    refilled: Mutex<Option<Instant>>,
+    refilled: Mutex<Option<Moment>>,
 }
 
 impl Budget {
@@ -51,11 +51,11 @@ impl Budget {
     }
 
     /// Pays for one extra attempt, if the balance allows it.
-    pub(crate) fn withdraw(&self, now: Instant) -> bool {
+    pub(crate) fn withdraw(&self, now: Moment) -> bool {
         let elapsed = {
             let mut refilled = self.refilled.lock();
             let last = refilled.get_or_insert(now);
-            now.saturating_duration_since(std::mem::replace(last, now.max(*last)))
+            now.since(std::mem::replace(last, now.max(*last)))
         };
         self.add((elapsed.as_secs_f64() * self.per_second as f64).round() as u64);
         let spend = |balance: u64| balance.checked_sub(ATTEMPT);
@@ -118,17 +118,17 @@ mod tests {
 
     use super::*;
 
-    fn spend_all(budget: &Budget, now: Instant) -> usize {
+    fn spend_all(budget: &Budget, now: Moment) -> usize {
         std::iter::from_fn(|| budget.withdraw(now).then_some(())).count()
     }
 
     #[test]
     fn earns_a_share_of_requests_plus_a_rate_and_saves_little() {
-        let (budget, now) = (Budget::default(), Instant::now());
+        let (budget, now) = (Budget::default(), Moment::now());
         assert_eq!(spend_all(&budget, now), 100);
         (0..50).for_each(|_| budget.deposit());
         assert_eq!(spend_all(&budget, now), 10);
-        let later = now + Duration::from_secs(3);
+        let later = now.plus(Duration::from_secs(3));
         assert_eq!(spend_all(&budget, later), 30);
         (0..1_000_000).for_each(|_| budget.deposit());
         assert_eq!(spend_all(&budget, later), 120);

@@ -1,13 +1,13 @@
 //! The instant by which a request has to be answered.
 
-use std::time::Duration;
+use std::{fmt, time::Duration};
 
 use tokio::time::Instant;
 
-use crate::error::{Error, ErrorKind};
-
-/// Where deadline arithmetic saturates. Every platform's clock can hold it.
-const HORIZON: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
+use crate::{
+    clock::Moment,
+    error::{Error, ErrorKind},
+};
 
 /// The instant after which nobody is waiting for the answer.
 ///
@@ -30,36 +30,37 @@ const HORIZON: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
 /// assert!(deadline.check().is_err());
 /// # }
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Deadline(Instant);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Deadline(Moment);
 
 impl Deadline {
     /// The deadline that is `duration` from now.
+    #[inline]
     pub fn after(duration: Duration) -> Self {
-        Self::at(Instant::now()).plus(duration)
+        Self(Moment::now().plus(duration))
     }
 
     /// The deadline at `instant`.
     #[inline]
-    pub const fn at(instant: Instant) -> Self {
-        Self(instant)
+    pub fn at(instant: Instant) -> Self {
+        Self(Moment::of(instant))
     }
 
     /// The instant of expiry.
     #[inline]
-    pub const fn instant(self) -> Instant {
-        self.0
+    pub fn instant(self) -> Instant {
+        self.0.instant()
     }
 
     /// The time left, which is zero once the deadline has expired.
     pub fn remaining(self) -> Duration {
-        self.remaining_at(Instant::now())
+        self.remaining_at(Moment::now())
     }
 
     /// Whether no time is left.
     #[inline]
     pub fn is_expired(self) -> bool {
-        self.0 <= Instant::now()
+        self.0 <= Moment::now()
     }
 
     /// Fails if no time is left. Call it with `?` before costly work.
@@ -78,33 +79,46 @@ impl Deadline {
 
     /// Waits until the deadline expires.
     pub async fn expired(self) {
-        // `at` takes any instant, and tokio's rounding would overflow on the very last one.
-        tokio::time::sleep_until(self.min(Self::after(HORIZON)).0).await;
+        tokio::time::sleep_until(self.instant()).await;
     }
 
     #[inline]
-    pub(crate) fn remaining_at(self, now: Instant) -> Duration {
-        self.0.saturating_duration_since(now)
+    pub(crate) fn on(moment: Moment) -> Self {
+        Self(moment)
+    }
+
+    #[inline]
+    pub(crate) fn moment(self) -> Moment {
+        self.0
+    }
+
+    #[inline]
+    pub(crate) fn remaining_at(self, now: Moment) -> Duration {
+        self.0.since(now)
     }
 
     #[inline]
     pub(crate) fn plus(self, duration: Duration) -> Self {
-        self.0.checked_add(duration.min(HORIZON)).map_or(self, Self)
+        Self(self.0.plus(duration))
     }
 
     /// This deadline brought forward by `duration`, but not to before `floor`.
-    pub(crate) fn minus(self, duration: Duration, floor: Instant) -> Self {
-        Self(self.0 - duration.min(self.remaining_at(floor)))
+    pub(crate) fn minus(self, duration: Duration, floor: Moment) -> Self {
+        Self(self.0.minus(duration.min(self.remaining_at(floor))))
+    }
+}
+
+impl fmt::Debug for Deadline {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Deadline").field(&self.instant()).finish()
     }
 }
 
 /// The earlier of two deadlines, where none is later than any.
 #[inline]
 pub(crate) fn earliest(a: Option<Deadline>, b: Option<Deadline>) -> Option<Deadline> {
-    match (a, b) {
-        (Some(a), Some(b)) => Some(a.min(b)),
-        (one, None) | (None, one) => one,
-    }
+    let rank = |deadline: Option<Deadline>| deadline.map_or(u64::MAX, |it| it.0.rank());
+    if rank(b) < rank(a) { b } else { a }
 }
 
 /// `duration × factor` for a factor that is not negative, saturating.

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::clock::nanos;
+
 /// After this many short-deadline successes in a row, they are taken as samples.
 const TRUSTED_STREAK: u32 = 32;
 
@@ -93,11 +95,6 @@ impl Latency {
         let rank = (self.sorted.len() as f64 * quantile).ceil() as usize;
         self.sorted.get(rank.saturating_sub(1)).copied().map(Duration::from_nanos)
     }
-}
-
-#[inline]
-fn nanos(duration: Duration) -> u64 {
-    duration.as_nanos().try_into().unwrap_or(u64::MAX)
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ mod body;
 mod budget;
 mod callback;
 mod classify;
+mod clock;
 mod deadline;
 mod error;
 mod glue;

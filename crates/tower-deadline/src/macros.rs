@@ -74,3 +74,13 @@ macro_rules! opaque_debug {
         }
     };
 }
+
+/// `?` for a `call`, whose refusals come from its future. `$future` wraps a `Bounded`.
+macro_rules! or_refuse {
+    ($result:expr, $future:expr) => {
+        match $result {
+            Ok(value) => value,
+            Err(error) => return $future($crate::run::Bounded::refused(error)),
+        }
+    };
+}

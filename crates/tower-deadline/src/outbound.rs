@@ -2,7 +2,7 @@
 
 use std::{future::poll_fn, pin::pin, task::Context, time::Duration};
 
-use tokio::time::Instant;
+use crate::clock::Moment;
 use tracing::{Span, field::Empty};
 
 use crate::{
@@ -51,7 +51,7 @@ impl Outbound {
     /// `DeadlineExceeded` if that has expired. Nothing should then be sent.
     pub fn begin(&self) -> Result<OutboundCall, Error> {
         let mut call = OutboundCall {
-            limit: Limit::inherited(self.site, Deadline::current(), Instant::now()),
+            limit: Limit::inherited(self.site, Deadline::current(), Moment::now()),
             report: Report::new(self.site, None, CallInfo::default),
             span: span(self.site),
             detacher: self.detacher.clone(),

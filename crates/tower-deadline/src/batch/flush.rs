@@ -7,17 +7,22 @@ use std::{
     task::{Poll, ready},
 };
 
+use crate::clock::Moment;
 use futures_util::future::select;
-use tokio::time::Instant;
 use tower_service::Service;
 
-use super::{Batch, BatchResponse, pool::Owner, response::deliver, roster::Due};
+use super::{
+    Batch, BatchResponse,
+    pool::Owner,
+    response::deliver,
+    roster::{Due, Taken},
+};
 use crate::{
     BoxError, Error, HasDeadline,
     run::{Bounded, Guard, Limit, Timer},
     shutdown::Ticket,
     task::{Scope, Scoped},
-    telemetry::{Metric, Report},
+    telemetry::Metric,
 };
 
 /// Flushes the batch when it is due, and drops the call if every member leaves.
@@ -36,24 +41,15 @@ where
 {
     let site = batch.pool.site;
     let reason = until_due(batch).await;
-    let due = Instant::now();
+    let due = Moment::now();
     let _turn = batch.pool.in_flight.acquire().await;
     let readiness = poll_fn(|cx| service.poll_ready(cx).map_err(Into::into)).await;
 
-    let now = Instant::now();
-    let members = batch.take(now);
-    if members.is_empty() {
+    let now = Moment::now();
+    let Taken { items, replies, tickets, deadline, weight } = batch.take(now);
+    if items.is_empty() {
         return;
     }
-    let deadline = members.iter().filter_map(|member| member.deadline).max();
-    let weight: usize = members.iter().map(|member| member.weight).sum();
-    let mut tickets = Vec::new();
-    let (items, replies): (Vec<_>, Vec<_>) = (members.into_iter())
-        .map(|member| {
-            tickets.extend(member.ticket);
-            (member.item, member.reply)
-        })
-        .unzip();
     if let Err(error) = readiness {
         return deliver(Err(error), replies);
     }
@@ -62,13 +58,14 @@ where
 
     let mut request = Batch::from(items);
     request.set_deadline(deadline);
-    let mut scope = Scope::narrow(None).with_ticket(Ticket::for_all(tickets));
-    let guard = Guard::new(Limit::inherited(site, deadline, now));
-    let call =
-        scope.enter(|| Bounded::start(Ok(guard), Report::default(), |_| Ok(service.call(request))));
+    let mut scope = Scope::narrow(deadline).with_ticket(Ticket::for_all(tickets));
+    let call = Bounded::new(
+        scope.enter(|| service.call(request)),
+        Guard::new(Limit::inherited(site, deadline, now)),
+    );
     let outcome = Scoped::new(scope, call).await;
     match outcome.as_ref().map_err(Error::find) {
-        Ok(_) => batch.succeeded(due.elapsed(), deadline.map(|it| it.remaining_at(due))),
+        Ok(_) => batch.succeeded(Moment::now().since(due), deadline.map(|it| it.remaining_at(due))),
         Err(Some(error)) if error.kind().blames_deadline() => batch.cut_short(),
         Err(_) => {}
     }
@@ -81,7 +78,7 @@ async fn until_due<T, R, K: Hash + Eq>(batch: &Owner<T, R, K>) -> Metric {
     let mut closing = pin!(None);
     poll_fn(|cx| {
         loop {
-            let (at, shutdown) = match batch.due(Instant::now()) {
+            let (at, shutdown) = match batch.due(Moment::now()) {
                 (Due::Now(reason), _) => return Poll::Ready(reason),
                 (Due::At(at), shutdown) => (at, shutdown),
             };

@@ -8,12 +8,13 @@ use std::{
     time::Duration,
 };
 
+use crate::clock::Moment;
 use slab::Slab;
-use tokio::{sync::Semaphore, time::Instant};
+use tokio::sync::Semaphore;
 
 use super::{
     response::Reply,
-    roster::{Due, Roster},
+    roster::{Due, Roster, Taken},
 };
 use crate::{
     Deadline, Error, Shutdown,
@@ -56,6 +57,8 @@ struct State<T, R, K> {
     waiting: usize,
     /// Numbers the members, since slab keys are used again.
     serial: u64,
+    /// How many members the last batch had, and so the next has room for.
+    usual_len: usize,
     latency: Latency,
     /// Twice the time of a slow batch, unless there is none to go by or the last was cut short.
     lead: Option<Duration>,
@@ -85,7 +88,7 @@ impl<T, R, K: Hash + Eq> State<T, R, K> {
     }
 
     /// The latest time for a member's batch to be flushed.
-    fn flush_by(&self, deadline: Deadline, margin: Duration, now: Instant) -> Deadline {
+    fn flush_by(&self, deadline: Deadline, margin: Duration, now: Moment) -> Deadline {
         let lead = self.lead.unwrap_or_else(|| deadline.remaining_at(now) / 10 * 9);
         deadline.minus(lead.max(margin), now)
     }
@@ -104,6 +107,7 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
                 open: HashMap::new(),
                 waiting: 0,
                 serial: 0,
+                usual_len: 0,
                 latency: Latency::new(32),
                 lead: None,
             }),
@@ -116,7 +120,7 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
         self: &Arc<Self>,
         key: K,
         member: Member<T, R>,
-        now: Instant,
+        now: Moment,
     ) -> Result<Joined<T, R, K>, Error>
     where
         K: Clone,
@@ -144,8 +148,10 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
             return full("max_partitions", settings.max_partitions);
         }
         let index = found.unwrap_or_else(|| {
+            // Many partitions must not each take the room of the busiest.
+            let expected = if state.open.is_empty() { state.usual_len } else { 0 };
             let index = state.batches.insert(Pending {
-                roster: Roster::new(Deadline::at(now).plus(settings.flush_timeout)),
+                roster: Roster::new(Deadline::on(now).plus(settings.flush_timeout), expected),
                 key: Some(key.clone()),
                 shutdown: None,
                 task: None,
@@ -238,14 +244,14 @@ impl<T, R, K: Hash + Eq> Owner<T, R, K> {
     }
 
     /// Whether it is time to flush, and the shutdown that the members were accepted by.
-    pub(super) fn due(&self, now: Instant) -> (Due, Option<Shutdown>) {
+    pub(super) fn due(&self, now: Moment) -> (Due, Option<Shutdown>) {
         let mut state = self.pool.state.lock();
         let batch = &mut state.batches[self.index];
         (batch.roster.due(batch.key.is_none(), now), batch.shutdown.clone())
     }
 
     /// Takes the members that are to be sent, in order of arrival.
-    pub(super) fn take(&self, now: Instant) -> Vec<Member<T, R>> {
+    pub(super) fn take(&self, now: Moment) -> Taken<T, R> {
         let mut expired = Vec::new();
         let mut state = self.pool.state.lock();
         let task = state.seal(self.index);
@@ -253,7 +259,8 @@ impl<T, R, K: Hash + Eq> Owner<T, R, K> {
         batch.task = batch.task.take().or(task);
         batch.roster.remove_expired(now, &mut expired);
         let members = batch.roster.take();
-        state.waiting -= expired.len() + members.len();
+        state.waiting -= expired.len() + members.items.len();
+        state.usual_len = members.items.len();
         members
     }
 
@@ -276,7 +283,7 @@ impl<T, R, K: Hash + Eq> Drop for Owner<T, R, K> {
         let task = state.seal(self.index);
         let mut batch = state.batches.remove(self.index);
         let unsent = batch.roster.take();
-        state.waiting -= unsent.len();
+        state.waiting -= unsent.items.len();
         drop(state);
         drop(task);
     }

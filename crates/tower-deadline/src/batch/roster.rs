@@ -1,10 +1,10 @@
 //! The members of one batch, and when they need it flushed.
 
+use crate::clock::Moment;
 use slab::Slab;
-use tokio::time::Instant;
 
-use super::pool::Member;
-use crate::{Deadline, deadline::earliest, telemetry::Metric};
+use super::{pool::Member, response::Reply};
+use crate::{Deadline, deadline::earliest, shutdown::Ticket, telemetry::Metric};
 
 pub(super) enum Due {
     /// With the reason, as it is counted.
@@ -30,9 +30,9 @@ struct Entry<T, R> {
 }
 
 impl<T, R> Roster<T, R> {
-    pub(super) fn new(timeout_at: Deadline) -> Self {
+    pub(super) fn new(timeout_at: Deadline, expected: usize) -> Self {
         Self {
-            entries: Slab::new(),
+            entries: Slab::with_capacity(expected),
             weight: 0,
             timeout_at,
             flush_at: timeout_at,
@@ -66,9 +66,8 @@ impl<T, R> Roster<T, R> {
     }
 
     /// Removes the members that have expired and have not noticed yet.
-    pub(super) fn remove_expired(&mut self, now: Instant, expired: &mut Vec<Member<T, R>>) {
-        let is_expired =
-            |deadline: Option<Deadline>| deadline.is_some_and(|it| it.instant() <= now);
+    pub(super) fn remove_expired(&mut self, now: Moment, expired: &mut Vec<Member<T, R>>) {
+        let is_expired = |deadline: Option<Deadline>| deadline.is_some_and(|it| it.moment() <= now);
         if !is_expired(self.first_expiry) {
             return;
         }
@@ -85,28 +84,49 @@ impl<T, R> Roster<T, R> {
         });
     }
 
-    pub(super) fn due(&mut self, is_full: bool, now: Instant) -> Due {
+    pub(super) fn due(&mut self, is_full: bool, now: Moment) -> Due {
         if is_full {
             return Due::Now(Metric::FlushFull);
         }
-        if self.flush_at.instant() <= now {
+        if self.flush_at.moment() <= now {
             let urgent = self.entries.iter().filter_map(|(_, entry)| entry.flush_by);
             self.flush_at = urgent.fold(self.timeout_at, Deadline::min);
         }
         match self.flush_at {
-            at if at.instant() > now => Due::At(at),
+            at if at.moment() > now => Due::At(at),
             at if at == self.timeout_at => Due::Now(Metric::FlushTimeout),
             _ => Due::Now(Metric::FlushDeadline),
         }
     }
 
     /// Takes the members that have not been sent, in order of arrival.
-    pub(super) fn take(&mut self) -> Vec<Member<T, R>> {
+    pub(super) fn take(&mut self) -> Taken<T, R> {
         let unsent = self.entries.iter_mut().map(|(_, entry)| entry);
         let mut entries: Vec<_> = unsent.filter(|entry| entry.member.is_some()).collect();
         entries.sort_unstable_by_key(|entry| entry.serial);
-        let mut members = Vec::with_capacity(entries.len());
-        members.extend(entries.into_iter().filter_map(|entry| entry.member.take()));
-        members
+        let mut taken = Taken {
+            items: Vec::with_capacity(entries.len()),
+            replies: Vec::with_capacity(entries.len()),
+            tickets: Vec::new(),
+            deadline: None,
+            weight: self.weight,
+        };
+        for member in entries.into_iter().filter_map(|entry| entry.member.take()) {
+            taken.items.push(member.item);
+            taken.replies.push(member.reply);
+            taken.tickets.extend(member.ticket);
+            taken.deadline = taken.deadline.max(member.deadline);
+        }
+        taken
     }
+}
+
+/// The members of a batch that is about to be sent.
+pub(super) struct Taken<T, R> {
+    pub(super) items: Vec<T>,
+    pub(super) replies: Vec<Reply<R>>,
+    pub(super) tickets: Vec<Ticket>,
+    /// The latest among the members that have one.
+    pub(super) deadline: Option<Deadline>,
+    pub(super) weight: usize,
 }

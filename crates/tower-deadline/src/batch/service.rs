@@ -17,7 +17,6 @@ use crate::{
     BoxError, HasDeadline,
     run::{Bounded, Rule},
     task,
-    telemetry::Report,
 };
 
 /// The service that [`BatchLayer`] makes. It takes a `T` and answers with an `R`.
@@ -72,22 +71,21 @@ where
 
     fn call(&mut self, mut item: T) -> Self::Future {
         let layer = &self.layer;
-        let admitted = layer.entry.admit(&Rule::INHERIT, &mut item);
-        ResponseFuture::new(Bounded::start(admitted, Report::default(), |limit| {
-            let key = (layer.key.0)(&item);
-            let (reply, result) = oneshot::channel();
-            let member = Member {
-                weight: layer.weight.as_ref().map_or(1, |weight| (weight.0)(&item)),
-                item,
-                reply,
-                deadline: limit.deadline,
-                ticket: task::current_ticket(),
-            };
-            let (seat, opened) = self.pool.join(key, member, limit.since)?;
-            if let Some(batch) = opened {
-                tokio::spawn(flush::run(batch, self.inner.clone()));
-            }
-            Ok(Awaiting::new(seat, result, limit))
-        }))
+        let mut guard =
+            or_refuse!(layer.entry.admit(&Rule::INHERIT, &mut item), ResponseFuture::new);
+        let limit = guard.limit;
+        let entered = guard.enter();
+        let ticket = task::current_ticket();
+        drop(entered);
+        let key = (layer.key.0)(&item);
+        let weight = layer.weight.as_ref().map_or(1, |weight| (weight.0)(&item));
+        let (reply, result) = oneshot::channel();
+        let member = Member { item, reply, weight, deadline: limit.deadline, ticket };
+        let (seat, opened) =
+            or_refuse!(self.pool.join(key, member, limit.since), ResponseFuture::new);
+        if let Some(batch) = opened {
+            tokio::spawn(flush::run(batch, self.inner.clone()));
+        }
+        ResponseFuture::new(Bounded::new(Awaiting::new(seat, result, &limit), guard))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::Instant;
+use crate::clock::Moment;
 
 use crate::{
     Deadline,
@@ -61,18 +61,18 @@ pub(super) struct Circuit {
     buckets: [Bucket; BUCKETS],
     bucket_ends: Deadline,
     in_flight: usize,
-    last_used: Instant,
+    last_used: Moment,
     site: Site,
 }
 
 impl Circuit {
-    pub(super) fn new(site: Site, now: Instant) -> Self {
+    pub(super) fn new(site: Site, now: Moment) -> Self {
         site.adjust(Metric::CircuitsClosed, 1.0);
         Self {
             state: State::Closed,
             epoch: Epoch(0),
             buckets: Default::default(),
-            bucket_ends: Deadline::at(now),
+            bucket_ends: Deadline::on(now),
             in_flight: 0,
             last_used: now,
             site,
@@ -81,7 +81,7 @@ impl Circuit {
 
     /// Lets a call through, which must then be [`record`](Self::record)ed, or gives the time until
     /// the circuit is half-open.
-    pub(super) fn admit(&mut self, settings: &Settings, now: Instant) -> Result<Epoch, Duration> {
+    pub(super) fn admit(&mut self, settings: &Settings, now: Moment) -> Result<Epoch, Duration> {
         self.last_used = now;
         if let Some(wait) = self.refusal(settings, now) {
             return Err(wait);
@@ -95,9 +95,9 @@ impl Circuit {
         Ok(self.epoch)
     }
 
-    pub(super) fn refusal(&self, settings: &Settings, now: Instant) -> Option<Duration> {
+    pub(super) fn refusal(&self, settings: &Settings, now: Moment) -> Option<Duration> {
         match self.state {
-            State::Open { until } if until.instant() > now => Some(until.remaining_at(now)),
+            State::Open { until } if until.moment() > now => Some(until.remaining_at(now)),
             State::HalfOpen { probing, passed } if probing + passed >= settings.probes => {
                 Some(Duration::ZERO)
             }
@@ -110,7 +110,7 @@ impl Circuit {
         epoch: Epoch,
         health: Health,
         settings: &Settings,
-        now: Instant,
+        now: Moment,
     ) {
         self.in_flight -= 1;
         if epoch != self.epoch {
@@ -129,24 +129,24 @@ impl Circuit {
             _ => false,
         };
         if trips {
-            let until = Deadline::at(now).plus(settings.open_for);
+            let until = Deadline::on(now).plus(settings.open_for);
             self.enter(State::Open { until });
         }
     }
 
     /// Adds a result to the window, and says whether the failure rate is reached.
-    fn count(&mut self, health: Health, settings: &Settings, now: Instant) -> bool {
+    fn count(&mut self, health: Health, settings: &Settings, now: Moment) -> bool {
         let step = settings.window / BUCKETS as u32;
         for _ in 0..BUCKETS {
-            if self.bucket_ends.instant() > now {
+            if self.bucket_ends.moment() > now {
                 break;
             }
             self.buckets.rotate_right(1);
             self.buckets[0] = Bucket::default();
             self.bucket_ends = self.bucket_ends.plus(step);
         }
-        if self.bucket_ends.instant() <= now {
-            self.bucket_ends = Deadline::at(now).plus(step);
+        if self.bucket_ends.moment() <= now {
+            self.bucket_ends = Deadline::on(now).plus(step);
         }
         self.buckets[0].calls += 1;
         self.buckets[0].failures += u64::from(health == Health::Bad);
@@ -157,9 +157,9 @@ impl Circuit {
     }
 
     /// Whether forgetting this circuit would lose nothing that still matters.
-    pub(super) fn is_idle(&self, settings: &Settings, now: Instant) -> bool {
+    pub(super) fn is_idle(&self, settings: &Settings, now: Moment) -> bool {
         self.in_flight == 0
-            && now.saturating_duration_since(self.last_used) >= settings.window
+            && now.since(self.last_used) >= settings.window
             && self.refusal(settings, now).is_none()
     }
 

@@ -3,9 +3,10 @@
 use std::{
     collections::HashMap,
     hash::{BuildHasher, Hash, RandomState},
+    time::Duration,
 };
 
-use tokio::time::Instant;
+use crate::clock::Moment;
 
 use super::circuit::{Circuit, Epoch, Settings};
 use crate::{Deadline, Error, ErrorKind, classify::Health, sync::Mutex, telemetry::Site};
@@ -39,7 +40,7 @@ impl Circuits {
         key: Key,
         settings: &Settings,
         site: Site,
-        now: Instant,
+        now: Moment,
     ) -> Result<Epoch, Error> {
         let mut table = self.table.lock();
         let new = || Circuit::new(site, now);
@@ -52,18 +53,16 @@ impl Circuits {
                 return Err(Error::overloaded(site.name(), "max_circuits", settings.max_circuits));
             }
         };
-        let refused =
-            |wait| Error::raised(ErrorKind::CircuitOpen, site.name()).with_retry_after(wait);
-        circuit.admit(settings, now).map_err(refused)
+        circuit.admit(settings, now).map_err(|wait| circuit_open(site, wait))
     }
 
     /// The refusal that the shared circuit would give now.
-    pub(super) fn shared_refusal(&self, settings: &Settings) -> Option<std::time::Duration> {
-        self.table.lock().shared.as_ref()?.refusal(settings, Instant::now())
+    pub(super) fn shared_refusal(&self, settings: &Settings) -> Option<Duration> {
+        self.table.lock().shared.as_ref()?.refusal(settings, Moment::now())
     }
 
     pub(super) fn record(&self, key: Key, epoch: Epoch, health: Health, settings: &Settings) {
-        let now = Instant::now();
+        let now = Moment::now();
         let mut table = self.table.lock();
         let circuit = match key {
             None => table.shared.as_mut(),
@@ -76,14 +75,18 @@ impl Circuits {
 }
 
 impl Table {
-    fn make_room(&mut self, settings: &Settings, now: Instant) -> bool {
+    fn make_room(&mut self, settings: &Settings, now: Moment) -> bool {
         // A flood of new keys must not cost a pass over the table each.
         if self.keyed.len() >= settings.max_circuits
-            && self.next_sweep.is_none_or(|at| at.instant() <= now)
+            && self.next_sweep.is_none_or(|at| at.moment() <= now)
         {
             self.keyed.retain(|_, circuit| !circuit.is_idle(settings, now));
-            self.next_sweep = Some(Deadline::at(now).plus(settings.window / 10));
+            self.next_sweep = Some(Deadline::on(now).plus(settings.window / 10));
         }
         self.keyed.len() < settings.max_circuits
     }
+}
+
+pub(super) fn circuit_open(site: Site, wait: Duration) -> Error {
+    Error::raised(ErrorKind::CircuitOpen, site.name()).with_retry_after(wait)
 }

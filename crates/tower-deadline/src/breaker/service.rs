@@ -8,14 +8,14 @@ use tower_service::Service;
 
 use super::{
     CircuitBreakerLayer, ResponseFuture,
+    circuits::circuit_open,
     future::{Counted, Pass},
     key::KeyOf,
 };
 use crate::{
-    BoxError, Error, ErrorKind, HasDeadline, Preset,
+    BoxError, HasDeadline, Preset,
     classify::Classify,
-    run::{Bounded, Rule},
-    telemetry::Report,
+    run::{Bounded, Limit, Rule},
 };
 
 /// The service that [`CircuitBreakerLayer`] makes.
@@ -65,20 +65,25 @@ where
 
     fn call(&mut self, mut request: Req) -> Self::Future {
         let (layer, refusal) = (&self.layer, self.refusal.take());
-        let admitted = layer.entry.admit(&Rule::INHERIT, &mut request);
-        ResponseFuture::new(Bounded::start(admitted, Report::default(), |limit| {
-            if let Some(wait) = refusal {
-                let error = Error::raised(ErrorKind::CircuitOpen, limit.site.name());
-                return Err(error.with_retry_after(wait));
-            }
-            let key = match layer.per_destination {
-                true => layer.circuits.key(request.call_info().destination()),
-                false => layer.key.key_of(&request, &layer.circuits),
-            };
-            let epoch = layer.circuits.admit(key, &layer.settings, limit.site, limit.since)?;
-            let pass = Pass::new(layer.clone(), key, epoch);
-            let nature = layer.classifier.nature(&request);
-            Ok(Counted::new(self.inner.call(request), nature, pass))
-        }))
+        let mut guard =
+            or_refuse!(layer.entry.admit(&Rule::INHERIT, &mut request), ResponseFuture::new);
+        let Limit { site, since, .. } = guard.limit;
+        if let Some(wait) = refusal {
+            return ResponseFuture::new(Bounded::refused(circuit_open(site, wait)));
+        }
+        let key = match layer.per_destination {
+            true => layer.circuits.key(request.call_info().destination()),
+            false => layer.key.key_of(&request, &layer.circuits),
+        };
+        let epoch = or_refuse!(
+            layer.circuits.admit(key, &layer.settings, site, since),
+            ResponseFuture::new
+        );
+        let (pass, nature) =
+            (Pass::new(layer.clone(), key, epoch), layer.classifier.nature(&request));
+        let entered = guard.enter();
+        let call = Counted::new(self.inner.call(request), nature, pass);
+        drop(entered);
+        ResponseFuture::new(Bounded::new(call, guard))
     }
 }

@@ -5,8 +5,8 @@ use std::{
     time::Duration,
 };
 
+use crate::clock::Moment;
 use pin_project_lite::pin_project;
-use tokio::time::Instant;
 use tower_service::Service;
 
 use super::HedgeLayer;
@@ -82,27 +82,26 @@ impl<S, C, O: Original> Plan<S, C, O> {
             limit: *limit,
             delay,
             attempts: 1,
-            next: delay.map(|delay| Deadline::at(limit.since).plus(delay)),
+            next: delay.map(|delay| Deadline::on(limit.since).plus(delay)),
             promised: false,
             succeeded: false,
         }
     }
 
     /// Checks that an attempt can start at `start`, and pays for it.
-    fn allows(&self, start: Instant) -> bool {
+    fn allows(&self, start: Moment) -> bool {
         let has_time = |deadline: Deadline| {
-            deadline.instant() > start
-                && deadline.remaining_at(start) >= self.layer.min_attempt_time
+            deadline.moment() > start && deadline.remaining_at(start) >= self.layer.min_attempt_time
         };
         self.attempts < self.layer.max_attempts
             && Deadline::current().is_none_or(has_time)
             && self.original.is_intact()
-            && self.layer.budget.as_ref().is_none_or(|it| it.withdraw(Instant::now()))
+            && self.layer.budget.as_ref().is_none_or(|it| it.withdraw(Moment::now()))
     }
 
     /// The request for the attempt that is due, if it is allowed.
     fn fire(&mut self) -> Option<O::Attempt> {
-        let now = Instant::now();
+        let now = Moment::now();
         self.next = None;
         if !std::mem::take(&mut self.promised) && !self.allows(now) {
             return None;
@@ -110,7 +109,7 @@ impl<S, C, O: Original> Plan<S, C, O> {
         let request = self.original.attempt(self.attempts)?;
         self.attempts += 1;
         if self.attempts < self.layer.max_attempts {
-            self.next = self.delay.map(|delay| Deadline::at(now).plus(delay));
+            self.next = self.delay.map(|delay| Deadline::on(now).plus(delay));
         }
         self.limit.site.count(Metric::HedgeSent);
         Some(request)
@@ -129,7 +128,7 @@ impl<S, C, O: Original> Plan<S, C, O> {
         }
         // A request with no deadline must not be parked for as long as a server likes.
         self.promised =
-            wait <= MAX_PUSHBACK && self.allows(start.instant()) && self.original.recall();
+            wait <= MAX_PUSHBACK && self.allows(start.moment()) && self.original.recall();
         self.promised
     }
 }
@@ -143,7 +142,8 @@ impl<S, C, O> Drop for Plan<S, C, O> {
         let Limit { since, deadline, .. } = self.limit;
         match self.layer.latency() {
             Some(latency) if self.succeeded => {
-                let (took, had) = (since.elapsed(), deadline.map(|it| it.remaining_at(since)));
+                let (took, had) =
+                    (Moment::now().since(since), deadline.map(|it| it.remaining_at(since)));
                 latency.lock().record(took, had);
             }
             Some(latency) => latency.lock().cancelled(),

@@ -14,7 +14,6 @@ use crate::{
     classify::Classify,
     repeat::{self, Attempt, Repeat, Repeatable},
     run::{Bounded, Call},
-    telemetry::Report,
 };
 
 /// The service that [`HedgeLayer`] makes.
@@ -48,16 +47,16 @@ where
         let nature = layer.classifier.nature(&request);
         let is_hedged = nature.repeatable && layer.max_attempts > 1 && layer.covers(&request);
         let mut request = C::wrap(request);
-        let admitted = repeat::admit(&layer.entry, &mut request);
-        ResponseFuture::new(Bounded::start(admitted, Report::default(), |limit| {
-            if let Some(budget) = &layer.budget {
-                budget.deposit();
-            }
-            let (first, original) = request.split(is_hedged.then_some(layer.replay_limit));
-            let first = Call::start(&mut self.inner, first, limit.site);
-            let plan =
-                original.map(|it| Plan::new(layer.clone(), self.inner.clone(), it, nature, limit));
-            Ok(Race::new(first, plan))
-        }))
+        let mut guard = or_refuse!(repeat::admit(&layer.entry, &mut request), ResponseFuture::new);
+        if let Some(budget) = &layer.budget {
+            budget.deposit();
+        }
+        let (first, original) = request.split(is_hedged.then_some(layer.replay_limit));
+        let plan = original
+            .map(|it| Plan::new(layer.clone(), self.inner.clone(), it, nature, &guard.limit));
+        let entered = guard.enter();
+        let race = Race::new(Call::start(&mut self.inner, first, layer.entry.site), plan);
+        drop(entered);
+        ResponseFuture::new(Bounded::new(race, guard))
     }
 }

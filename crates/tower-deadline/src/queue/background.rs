@@ -11,8 +11,9 @@ use tower_service::Service;
 use super::{future::Turn, gate::Admission, layer::OnFailure};
 use crate::{
     BoxError,
-    run::{Bounded, Call, Limit, spawn_accepted},
+    run::{Bounded, Call, spawn_accepted},
     task::Scope,
+    telemetry::Site,
 };
 
 pin_project! {
@@ -54,7 +55,7 @@ struct Job<S, Req> {
     admission: Admission,
     service: S,
     request: Req,
-    limit: Limit,
+    site: Site,
     on_failure: Option<OnFailure>,
 }
 
@@ -68,10 +69,10 @@ where
         admission: Admission,
         service: S,
         request: Req,
-        limit: &Limit,
+        site: Site,
         on_failure: Option<OnFailure>,
     ) -> Self {
-        let mut job = Some(Job { admission, service, request, limit: *limit, on_failure });
+        let mut job = Some(Job { admission, service, request, site, on_failure });
         let _ = Self::poll_accept(&mut job, &Context::from_waker(Waker::noop()));
         Self { job }
     }
@@ -80,15 +81,14 @@ where
         if let Some(Admission::Wait(place)) = job.as_ref().map(|job| &job.admission) {
             ready!(place.poll_space(cx));
         }
-        if let Some(Job { admission, service, request, limit, on_failure }) = job.take() {
+        if let Some(Job { admission, service, request, site, on_failure }) = job.take() {
             let turn = match admission {
-                Admission::Run(slot) => Turn::Running {
-                    call: Call::later(Box::new((service, request)), limit.site),
-                    slot,
-                },
+                Admission::Run(slot) => {
+                    Turn::Running { call: Call::later(Box::new((service, request)), site), slot }
+                }
                 Admission::Wait(place) => Turn::waiting(place, service, request),
             };
-            spawn_accepted(limit.site, Scope::erased(), turn, move |outcome| {
+            spawn_accepted(site, Scope::erased(), turn, move |outcome| {
                 let result = outcome.unwrap_or_else(|_| Err("the background work panicked".into()));
                 if let (Err(error), Some(on_failure)) = (result, on_failure) {
                     (on_failure.0)(error);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::Instant;
+use crate::clock::Moment;
 
 use super::line::Line;
 use crate::{deadline::scale, latency::Latency};
@@ -12,7 +12,7 @@ const SEARCH: usize = 64;
 
 /// What is known when a slot comes free.
 pub(super) struct Situation {
-    pub(super) now: Instant,
+    pub(super) now: Moment,
     /// How long the line has been continuously occupied.
     pub(super) backlog: Duration,
     /// How long the slot's last call ran, if it did not succeed.

@@ -19,29 +19,22 @@ pin_project! {
         S: Service<Req>,
     {
         #[pin]
-        turn: Bounded<Turn<S, Req>>,
-        runs_to_end: bool,
+        pub(super) turn: Bounded<Turn<S, Req>>,
+        pub(super) runs_to_end: bool,
     }
 }
 
 opaque_debug!(ResponseFuture<S, Req> where S: Service<Req>);
 
-impl<S: Service<Req>, Req> ResponseFuture<S, Req> {
-    #[inline]
-    pub(super) fn new(turn: Bounded<Turn<S, Req>>, runs_to_end: bool) -> Self {
-        Self { turn, runs_to_end }
-    }
-}
-
 impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for ResponseFuture<S, Req> {
     type Output = Result<S::Response, BoxError>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
+        let mut this = self.project();
         if *this.runs_to_end {
             // The wait still ends at the deadline. The handler does not.
-            return this.turn.poll_then_relax(cx, Turn::poll_slot);
+            ready!(this.turn.as_mut().poll_prelude(cx, Turn::poll_slot));
         }
         this.turn.poll(cx)
     }
@@ -72,7 +65,7 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Turn<S, Req> {
         Self::Waiting { place, parts: Some(Box::new((service, request))) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn poll_slot(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         if let TurnProj::Waiting { place, parts } = self.as_mut().project() {
             let slot = ready!(place.poll_slot(cx))?;
@@ -87,14 +80,14 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Turn<S, Req> {
 impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for Turn<S, Req> {
     type Output = Result<S::Response, BoxError>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         ready!(self.as_mut().poll_slot(cx))?;
         let TurnProj::Running { call, slot } = self.project() else {
             unreachable!("the wait is over");
         };
-        let result = ready!(call.poll(cx));
-        slot.succeeded = result.is_ok();
-        Poll::Ready(result)
+        let poll = call.poll(cx);
+        slot.succeeded = matches!(poll, Poll::Ready(Ok(_)));
+        poll
     }
 }

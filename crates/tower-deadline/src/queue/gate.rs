@@ -1,12 +1,12 @@
 //! The state that all of a queue's requests share, and the handles by which they hold a part of it.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, MutexGuard},
     task::{Context, Poll, Waker},
     time::Duration,
 };
 
-use tokio::time::Instant;
+use crate::clock::Moment;
 
 use super::{
     choice::{Situation, choose},
@@ -32,7 +32,7 @@ pub(super) struct State {
     pub(super) running: usize,
     pub(super) line: Line,
     pub(super) latency: Latency,
-    backlog_since: Option<Instant>,
+    backlog_since: Option<Moment>,
     /// That of the latest waiter's layer, since clones of a layer can differ.
     newest_first: bool,
 }
@@ -49,9 +49,8 @@ pub(super) struct Options {
 #[derive(Clone, Copy)]
 pub(super) struct Arrival {
     pub(super) site: Site,
-    pub(super) at: Instant,
+    pub(super) at: Moment,
     pub(super) deadline: Option<Deadline>,
-    pub(super) background: bool,
 }
 
 pub(super) enum Admission {
@@ -73,11 +72,12 @@ impl Gate {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn enter(
         self: &Arc<Self>,
         arrival: Arrival,
         options: &Options,
+        background: bool,
     ) -> Result<Admission, Error> {
         let mut state = self.state.lock();
         if state.running < self.concurrency {
@@ -85,6 +85,17 @@ impl Gate {
             drop(state);
             return Ok(Admission::Run(Slot::new(self.clone(), &arrival, arrival.at)));
         }
+        self.join_line(state, arrival, options, background).map(Admission::Wait)
+    }
+
+    #[inline(never)]
+    fn join_line(
+        self: &Arc<Self>,
+        mut state: MutexGuard<'_, State>,
+        arrival: Arrival,
+        options: &Options,
+        background: bool,
+    ) -> Result<Place, Error> {
         let line = &mut state.line;
         if line.is_full() && (options.fail_fast || line.blocked >= options.max_blocked) {
             let (setting, limit) = match options.fail_fast {
@@ -96,14 +107,14 @@ impl Gate {
             return Err(Error::overloaded(arrival.site.name(), setting, limit));
         }
         let is_first = line.oldest.is_none();
-        let key = line.push(arrival.deadline, arrival.background);
+        let key = line.push(arrival.deadline, background);
         if is_first {
             state.backlog_since = Some(arrival.at);
         }
         state.newest_first = options.newest_first;
         drop(state);
         arrival.site.adjust(Metric::QueueDepth, 1.0);
-        Ok(Admission::Wait(Place { gate: Some(self.clone()), key, arrival }))
+        Ok(Place { gate: Some(self.clone()), key, arrival })
     }
 }
 
@@ -127,17 +138,17 @@ impl Wakeups {
 impl State {
     /// Gives a slot that has come free to a waiter, or back to the gate.
     #[cold]
-    fn hand_over(&mut self, now: Instant, failed_after: Option<Duration>) -> Wakeups {
+    fn hand_over(&mut self, now: Moment, failed_after: Option<Duration>) -> Wakeups {
         let mut wakeups = Wakeups::default();
         // Those whose timers have yet to remove them.
         while let Some(key) = self.line.oldest
-            && self.line.waiters[key].deadline.is_some_and(|it| it.instant() <= now)
+            && self.line.waiters[key].deadline.is_some_and(|it| it.moment() <= now)
         {
             self.settle(key, Status::PassedOver { needed: Duration::ZERO }, &mut wakeups);
         }
         let situation = Situation {
             now,
-            backlog: now.saturating_duration_since(self.backlog_since.unwrap_or(now)),
+            backlog: now.since(self.backlog_since.unwrap_or(now)),
             failed_after,
             newest_first: self.newest_first,
         };
@@ -165,17 +176,17 @@ impl State {
 /// The right to run. Dropping it passes that right on.
 pub(super) struct Slot {
     gate: Arc<Gate>,
-    started: Instant,
+    started: Moment,
     deadline: Option<Deadline>,
     pub(super) succeeded: bool,
 }
 
 impl Slot {
-    #[inline]
-    fn new(gate: Arc<Gate>, arrival: &Arrival, started: Instant) -> Self {
+    #[inline(always)]
+    fn new(gate: Arc<Gate>, arrival: &Arrival, started: Moment) -> Self {
         let slot = Self { gate, started, deadline: arrival.deadline, succeeded: false };
         let waited =
-            || if started == arrival.at { 0.0 } else { (started - arrival.at).as_secs_f64() };
+            || if started == arrival.at { 0.0 } else { started.since(arrival.at).as_secs_f64() };
         arrival.site.observe(Metric::QueueWait, waited);
         slot
     }
@@ -183,10 +194,10 @@ impl Slot {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        let now = Instant::now();
-        let ran = now.saturating_duration_since(self.started);
+        let now = Moment::now();
+        let ran = now.since(self.started);
         // An answer that comes with the deadline is how a handler says that it was cut short.
-        let succeeded = self.succeeded && self.deadline.is_none_or(|it| it.instant() > now);
+        let succeeded = self.succeeded && self.deadline.is_none_or(|it| it.moment() > now);
         let had = self.deadline.map(|deadline| deadline.remaining_at(self.started));
         let mut state = self.gate.state.lock();
         if succeeded {
@@ -233,7 +244,7 @@ impl Place {
         drop(state);
         let gate = self.gate.take().expect("checked above");
         let Some(needed) = needed else {
-            let slot = Slot::new(gate, &self.arrival, Instant::now());
+            let slot = Slot::new(gate, &self.arrival, Moment::now());
             self.left(None);
             return Poll::Ready(Ok(slot));
         };
@@ -271,7 +282,7 @@ impl Drop for Place {
         let mut state = gate.state.lock();
         let wakeups = match state.line.waiters[self.key].status {
             Status::Blocked | Status::Queued => Wakeups(state.line.unlink(self.key), Vec::new()),
-            Status::Granted => state.hand_over(Instant::now(), None),
+            Status::Granted => state.hand_over(Moment::now(), None),
             Status::PassedOver { .. } => Wakeups::default(),
         };
         // Its waker could be the last reference to a task, which must not be freed under the lock.

@@ -10,8 +10,7 @@ use super::{
 };
 use crate::{
     BoxError, Error, HasDeadline,
-    run::{Bounded, Call, Limit, Rule},
-    telemetry::Report,
+    run::{Bounded, Call, Guard, Limit, Rule},
 };
 
 /// The service that [`QueueLayer`] makes.
@@ -26,16 +25,15 @@ pub struct Queue<S, const BACKGROUND: bool = false> {
 
 impl<S, const BACKGROUND: bool> Queue<S, BACKGROUND> {
     inner_accessors!();
+}
 
-    #[inline]
-    fn enter(&self, limit: &Limit) -> Result<Admission, Error> {
-        let arrival = Arrival {
-            site: limit.site,
-            at: limit.since,
-            deadline: limit.deadline.filter(|_| !BACKGROUND),
-            background: BACKGROUND,
-        };
-        self.layer.gate.enter(arrival, &self.layer.options)
+impl<const BACKGROUND: bool> QueueLayer<BACKGROUND> {
+    #[inline(always)]
+    fn admit(&self, request: &mut impl HasDeadline) -> Result<(Guard, Admission), Error> {
+        let guard = self.entry.admit(&Rule::INHERIT, request)?;
+        let Limit { site, since: at, deadline, .. } = guard.limit;
+        let arrival = Arrival { site, at, deadline: deadline.filter(|_| !BACKGROUND) };
+        Ok((guard, self.gate.enter(arrival, &self.options, BACKGROUND)?))
     }
 }
 
@@ -54,17 +52,20 @@ where
 
     #[inline]
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let admitted = self.layer.entry.admit(&Rule::INHERIT, &mut request);
-        let runs_to_end = request.runs_to_end();
-        let turn = Bounded::start(admitted, Report::default(), |limit| {
-            Ok(match self.enter(limit)? {
-                Admission::Run(slot) => {
-                    Turn::Running { call: Call::start(&mut self.inner, request, limit.site), slot }
-                }
-                Admission::Wait(place) => Turn::waiting(place, self.inner.clone(), request),
-            })
+        let (mut guard, admission) = or_refuse!(self.layer.admit(&mut request), |turn| {
+            ResponseFuture { turn, runs_to_end: false }
         });
-        ResponseFuture::new(turn, runs_to_end)
+        let runs_to_end = request.runs_to_end();
+        let entered = guard.enter();
+        let turn = match admission {
+            Admission::Run(slot) => Turn::Running {
+                call: Call::start(&mut self.inner, request, self.layer.entry.site),
+                slot,
+            },
+            Admission::Wait(place) => Turn::waiting(place, self.inner.clone(), request),
+        };
+        drop(entered);
+        ResponseFuture { turn: Bounded::new(turn, guard), runs_to_end }
     }
 }
 
@@ -85,12 +86,13 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let admitted = self.layer.entry.admit(&Rule::INHERIT, &mut request);
-        BackgroundFuture::new(Bounded::start(admitted, Report::default(), |limit| {
-            let admission = self.enter(limit)?;
-            request.set_deadline(None);
-            let on_failure = self.layer.on_failure.clone();
-            Ok(Accepting::start(admission, self.inner.clone(), request, limit, on_failure))
-        }))
+        let (mut guard, admission) =
+            or_refuse!(self.layer.admit(&mut request), BackgroundFuture::new);
+        request.set_deadline(None);
+        let (site, on_failure) = (self.layer.entry.site, self.layer.on_failure.clone());
+        let entered = guard.enter();
+        let accepting = Accepting::start(admission, self.inner.clone(), request, site, on_failure);
+        drop(entered);
+        BackgroundFuture::new(Bounded::new(accepting, guard))
     }
 }

@@ -86,7 +86,7 @@ where
         let Exchange { responder, span, .. } = exchange;
         let response = match this.state.as_mut().project() {
             StateProj::Running { mut work, guard } => {
-                let margin = if guard.limit.own { Duration::ZERO } else { exchange.margin };
+                let margin = if guard.limit.is_own() { Duration::ZERO } else { exchange.margin };
                 let poll = |cx: &mut Context<'_>| span.in_scope(|| work.as_mut().poll(cx));
                 let result = ready!(guard.poll_with_margin(margin, cx, poll));
                 let (limit, scope) = (guard.limit, guard.take_scope());

@@ -5,10 +5,10 @@ use std::{
     time::Duration,
 };
 
+use crate::clock::Moment;
 use futures_util::future::Either;
 use http::{Request, Response, Version};
 use http_body::Body;
-use tokio::time::Instant;
 use tower_service::Service;
 use tracing::field::Empty;
 
@@ -48,7 +48,7 @@ impl<S> ReceiverDeadline<S> {
         }
         Exchange {
             responder,
-            caller: Limit::inherited(site, None, Instant::now()),
+            caller: Limit::inherited(site, None, Moment::now()),
             timeout_body: settings.timeout_body,
             margin: Duration::ZERO,
             report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
@@ -87,7 +87,7 @@ impl<S> ReceiverDeadline<S> {
         site.count(Metric::Received);
         site.observe(Metric::TimeLeft, || time.as_secs_f64());
         exchange.span.record("deadline_received_ms", millis(time));
-        exchange.caller = Limit::inherited(site, Some(Deadline::at(since).plus(time)), since);
+        exchange.caller = Limit::inherited(site, Some(Deadline::on(since).plus(time)), since);
         exchange.responder.dialect = dialect.clone();
         if exchange.responder.protocol == Protocol::Grpc && request.version() == Version::HTTP_2 {
             // tonic's timer may have been started a moment before this layer was called.
@@ -120,13 +120,14 @@ impl<S> ReceiverDeadline<S> {
         }
         let _span = exchange.span.enter();
         let call = || Call::start(&mut self.inner, request, site);
-        let work = guard.enter(|| {
-            if !settings.run_to_end {
-                return Ok(Either::Left(call()));
-            }
+        let entered = guard.enter();
+        let work = if settings.run_to_end {
             let scope = if settings.rule.erases() { Scope::erased() } else { Scope::inherited() };
-            self.layer.detacher.spawn(site, scope, call).map(Either::Right)
-        })?;
+            Either::Right(self.layer.detacher.spawn(site, scope, call)?)
+        } else {
+            Either::Left(call())
+        };
+        drop(entered);
         Ok((guard, work))
     }
 }

@@ -87,7 +87,7 @@ impl<Req: HasDeadline + Clone, Res> Repeat<Req> for Classifier<Res> {
 }
 
 /// Admits a request that may be repeated. A limit in its headers covers all attempts together.
-#[inline]
+#[inline(always)]
 pub(crate) fn admit(entry: &Entry, request: &mut impl Repeatable) -> Result<Guard, Error> {
     match request.stated_limit() {
         Some(limit) => Deadline::after(limit).sync_scope(|| entry.admit(&Rule::INHERIT, request)),
@@ -101,7 +101,7 @@ pub struct Cloned<Req>(Req);
 opaque_debug!(Cloned<Req>);
 
 impl<Req: Clone> Cloned<Req> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn split(request: Req, keep: Option<usize>) -> (Req, Option<Self>) {
         let original = keep.map(|_| Self(request.clone()));
         (request, original)
@@ -156,7 +156,7 @@ impl<B: Replayable> Repeatable for http::Request<B> {
     type Attempt = http::Request<B::Replay>;
     type Original = HttpOriginal<B>;
 
-    #[inline]
+    #[inline(always)]
     fn split(self, keep: Option<usize>) -> (Self::Attempt, Option<HttpOriginal<B>>) {
         let (head, body) = self.into_parts();
         let fits = |limit: &usize| body.size_hint().lower() <= *limit as u64;
@@ -166,7 +166,7 @@ impl<B: Replayable> Repeatable for http::Request<B> {
         (http::Request::from_parts(head, first), original)
     }
 
-    #[inline]
+    #[inline(always)]
     fn stated_limit(&self) -> Option<Duration> {
         wire::outgoing_limit(self.headers(), &[])
     }

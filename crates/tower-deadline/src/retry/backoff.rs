@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::Instant;
+use crate::clock::Moment;
 
 use crate::{Deadline, classify::Again, deadline::scale, telemetry::Metric};
 
@@ -37,7 +37,7 @@ impl Default for Backoff {
 
 /// How far one request has got.
 pub(super) struct Progress {
-    pub(super) started: Instant,
+    pub(super) started: Moment,
     /// Attempts that have started.
     pub(super) attempts: u32,
     /// Intervals since the backoff last started anew.
@@ -52,7 +52,7 @@ impl Backoff {
         progress: &mut Progress,
         again: Again,
         deadline: Option<Deadline>,
-        now: Instant,
+        now: Moment,
         draw: f64,
     ) -> Result<Deadline, Metric> {
         if progress.attempts >= self.max_attempts {
@@ -66,8 +66,8 @@ impl Backoff {
             Again::Exactly(wait) => (wait, 0),
         };
         progress.step = step;
-        let start = Deadline::at(now).plus(wait);
-        let left = deadline.map(|deadline| deadline.remaining_at(start.instant()));
+        let start = Deadline::on(now).plus(wait);
+        let left = deadline.map(|deadline| deadline.remaining_at(start.moment()));
         if left.is_some_and(|left| left.is_zero() || left < self.min_attempt_time) {
             return Err(Metric::GiveUpDeadline);
         }

@@ -4,8 +4,9 @@ use std::{
     task::{Context, Poll, ready},
 };
 
+use crate::clock::Moment;
 use pin_project_lite::pin_project;
-use tokio::time::{Instant, Sleep, sleep_until};
+use tokio::time::{Sleep, sleep_until};
 use tower_service::Service;
 
 use super::{RetryLayer, backoff::Progress};
@@ -14,7 +15,7 @@ use crate::{
     classify::{Again, Classify, Nature},
     repeat::{Attempt, Original, OriginalOf, Repeat, ReplayError},
     run::{Bounded, Call, Rule},
-    telemetry::{Metric, Report},
+    telemetry::Metric,
 };
 
 pin_project! {
@@ -32,7 +33,7 @@ pin_project! {
 opaque_debug!(ResponseFuture<S, C, Req> where C: Repeat<Req>, S: Service<Attempt<C, Req>>);
 
 impl<S: Service<Attempt<C, Req>>, C: Repeat<Req>, Req> ResponseFuture<S, C, Req> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(inner: Bounded<Attempts<S, C, Req>>) -> Self {
         Self { inner }
     }
@@ -45,7 +46,7 @@ where
 {
     type Output = Result<S::Response, BoxError>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.project().inner.poll(cx)
     }
@@ -58,46 +59,25 @@ pin_project! {
         S: Service<Attempt<C, Req>>,
     {
         #[pin]
-        step: Step<Call<S, Attempt<C, Req>>>,
-        service: S,
-        original: Option<OriginalOf<C, Req>>,
-        nature: Nature,
-        progress: Progress,
-        layer: Arc<RetryLayer<C>>,
+        pub(super) step: Step<Call<S, Attempt<C, Req>>>,
+        pub(super) service: S,
+        pub(super) original: Option<OriginalOf<C, Req>>,
+        pub(super) nature: Nature,
+        pub(super) progress: Progress,
+        pub(super) layer: Arc<RetryLayer<C>>,
     }
 }
 
 pin_project! {
     // What only a failure leads to is boxed, to keep every other request's future small.
     #[project = StepProj]
-    enum Step<F> {
+    pub(super) enum Step<F> {
         First {
             #[pin]
             call: F,
         },
         Waiting { sleep: Pin<Box<Sleep>> },
         Later { call: Pin<Box<Bounded<F>>> },
-    }
-}
-
-impl<S: Service<Attempt<C, Req>>, C: Repeat<Req>, Req> Attempts<S, C, Req> {
-    #[inline]
-    pub(super) fn new(
-        call: Call<S, Attempt<C, Req>>,
-        service: S,
-        original: Option<OriginalOf<C, Req>>,
-        nature: Nature,
-        layer: Arc<RetryLayer<C>>,
-        started: Instant,
-    ) -> Self {
-        Self {
-            step: Step::First { call },
-            service,
-            original,
-            nature,
-            progress: Progress { started, attempts: 1, step: 0 },
-            layer,
-        }
     }
 }
 
@@ -108,7 +88,7 @@ where
 {
     type Output = Result<S::Response, BoxError>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         let layer = &**this.layer;
@@ -153,7 +133,7 @@ fn schedule<C>(
     again: Again,
     original: Option<&impl Original>,
 ) -> Result<Deadline, Metric> {
-    let (now, draw) = (Instant::now(), fastrand::f64() * 2.0 - 1.0);
+    let (now, draw) = (Moment::now(), fastrand::f64() * 2.0 - 1.0);
     let start = layer.backoff.next(progress, again, Deadline::current(), now, draw)?;
     let original = original.filter(|it| it.is_intact()).ok_or(Metric::GiveUpBody)?;
     if !layer.budget.as_ref().is_none_or(|budget| budget.withdraw(now)) {
@@ -174,10 +154,11 @@ where
     Req: crate::HasDeadline,
 {
     let rule = Rule::capped(layer.backoff.later_attempt_timeout);
-    let admitted = layer.entry.admit(&rule, &mut request);
-    Box::pin(Bounded::start(admitted, Report::default(), |limit| {
-        Ok(Call::start(service, request, limit.site))
-    }))
+    let mut guard = or_refuse!(layer.entry.admit(&rule, &mut request), Box::pin);
+    let entered = guard.enter();
+    let call = Call::start(service, request, layer.entry.site);
+    drop(entered);
+    Box::pin(Bounded::new(call, guard))
 }
 
 fn reason<T>(result: &Result<T, BoxError>) -> Metric {

@@ -5,13 +5,16 @@ use std::{
 
 use tower_service::Service;
 
-use super::{ResponseFuture, RetryLayer, future::Attempts};
+use super::{
+    ResponseFuture, RetryLayer,
+    backoff::Progress,
+    future::{Attempts, Step},
+};
 use crate::{
     BoxError, Preset,
     classify::Classify,
     repeat::{self, Attempt, Repeat, Repeatable},
     run::{Bounded, Call},
-    telemetry::Report,
 };
 
 /// The service that [`RetryLayer`] makes.
@@ -44,22 +47,20 @@ where
         let layer = &self.layer;
         let nature = layer.classifier.nature(&request);
         let mut request = C::wrap(request);
-        let admitted = repeat::admit(&layer.entry, &mut request);
-        ResponseFuture::new(Bounded::start(admitted, Report::default(), |limit| {
-            if let Some(budget) = &layer.budget {
-                budget.deposit();
-            }
-            let keep = (layer.backoff.max_attempts > 1).then_some(layer.replay_limit);
-            let (first, original) = request.split(keep);
-            let first = Call::start(&mut self.inner, first, limit.site);
-            Ok(Attempts::new(
-                first,
-                self.inner.clone(),
-                original,
-                nature,
-                layer.clone(),
-                limit.since,
-            ))
-        }))
+        let mut guard = or_refuse!(repeat::admit(&layer.entry, &mut request), ResponseFuture::new);
+        if let Some(budget) = &layer.budget {
+            budget.deposit();
+        }
+        let progress = Progress { started: guard.limit.since, attempts: 1, step: 0 };
+        let (first, original) =
+            request.split((layer.backoff.max_attempts > 1).then_some(layer.replay_limit));
+        let entered = guard.enter();
+        let step = Step::First { call: Call::start(&mut self.inner, first, layer.entry.site) };
+        drop(entered);
+        let (service, layer) = (self.inner.clone(), layer.clone());
+        ResponseFuture::new(Bounded::new(
+            Attempts { step, service, original, nature, progress, layer },
+            guard,
+        ))
     }
 }

@@ -7,8 +7,8 @@ use std::{
     time::Duration,
 };
 
+use crate::clock::Moment;
 use pin_project_lite::pin_project;
-use tokio::time::Instant;
 use tower_service::Service;
 
 use super::limit::too_late;
@@ -39,7 +39,7 @@ pin_project! {
 impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
     /// Calls `service` now if it is ready, which saves a clone. Otherwise the future takes the
     /// instance that was polled, since that one may hold a place in some line.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn start(service: &mut S, request: Req, site: Site) -> Self
     where
         S: Clone,
@@ -49,6 +49,19 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
         if let Poll::Ready(Ok(())) = readiness {
             return Self::Called { future: service.call(request) };
         }
+        Self::not_ready(service, request, readiness, site)
+    }
+
+    #[cold]
+    fn not_ready(
+        service: &mut S,
+        request: Req,
+        readiness: Poll<Result<(), S::Error>>,
+        site: Site,
+    ) -> Self
+    where
+        S: Clone,
+    {
         let polled = mem::replace(service, service.clone());
         match readiness {
             Poll::Ready(Err(error)) => Self::Failed { error: Some(error.into()) },
@@ -62,29 +75,41 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
     }
 }
 
+impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
+    /// Ready once the call has been made.
+    #[inline(never)]
+    fn poll_called(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        let (parts, site) = match self.as_mut().project() {
+            CallProj::Called { .. } => return Poll::Ready(Ok(())),
+            CallProj::Failed { error } => {
+                return Poll::Ready(Err(error.take().expect("polled after completion")));
+            }
+            CallProj::Waiting { parts, site } => (parts, *site),
+        };
+        let (service, _) = parts.as_deref_mut().expect("polled after completion");
+        ready!(service.poll_ready(cx)).map_err(Into::into)?;
+        if let Some(deadline) = Deadline::current().filter(|it| it.is_expired()) {
+            return Poll::Ready(
+                Err(too_late(site, deadline, Duration::ZERO, Moment::now()).into()),
+            );
+        }
+        let (mut service, request) = *parts.take().expect("checked above");
+        self.set(Self::Called { future: service.call(request) });
+        Poll::Ready(Ok(()))
+    }
+}
+
 impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for Call<S, Req> {
     type Output = Result<S::Response, BoxError>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        loop {
-            match self.as_mut().project() {
-                CallProj::Called { future } => return future.poll(cx).map_err(Into::into),
-                CallProj::Waiting { parts, site } => {
-                    let (service, _) = parts.as_deref_mut().expect("polled after completion");
-                    ready!(service.poll_ready(cx)).map_err(Into::into)?;
-                    if let Some(deadline) = Deadline::current().filter(|it| it.is_expired()) {
-                        let error = too_late(*site, deadline, Duration::ZERO, Instant::now());
-                        return Poll::Ready(Err(error.into()));
-                    }
-                    let (mut service, request) = *parts.take().expect("checked above");
-                    let future = service.call(request);
-                    self.set(Self::Called { future });
-                }
-                CallProj::Failed { error } => {
-                    return Poll::Ready(Err(error.take().expect("polled after completion")));
-                }
-            }
+        if !matches!(*self, Self::Called { .. }) {
+            ready!(self.as_mut().poll_called(cx))?;
         }
+        let CallProj::Called { future } = self.project() else {
+            unreachable!("the call has been made");
+        };
+        future.poll(cx).map_err(Into::into)
     }
 }

@@ -1,21 +1,23 @@
 //! The one way to run work under a deadline.
+//!
+//! Inlining is forced along a request's path, here and in the modules beside this one. Each call
+//! that is left copies the request, the response or the future once more, in every layer. For
+//! the same reason every field of a guard is a whole word: padding is copied in slow pieces.
 
 use std::{
-    pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
-use pin_project_lite::pin_project;
-use tokio::time::Instant;
-use tracing::Span;
+use crate::clock::Moment;
 
 use super::{Limit, Rule, Timer};
 use crate::{
     BoxError, CancelReason, Deadline, Error, ErrorKind, HasDeadline, Shutdown,
     deadline::earliest,
-    task::{self, Scope, WakerId},
-    telemetry::{Report, Site},
+    shutdown::Ticket,
+    task::{self, Entered, Scope, WakerId},
+    telemetry::Site,
 };
 
 /// What every layer does with a request first.
@@ -31,7 +33,7 @@ impl Entry {
     }
 
     /// Applies `rule` to the request's deadline, and writes the result back.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn admit(
         &self,
         rule: &Rule,
@@ -39,7 +41,7 @@ impl Entry {
     ) -> Result<Guard, Error> {
         let carried = request.deadline();
         let arrived = earliest(carried, Deadline::current());
-        let limit = rule.apply(self.site, arrived, Instant::now())?;
+        let limit = rule.apply(self.site, arrived, Moment::now())?;
         if limit.deadline != carried {
             request.set_deadline(limit.deadline);
         }
@@ -47,18 +49,24 @@ impl Entry {
     }
 
     /// Accepts a request that has its limit, unless a shutdown has begun.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn guard(&self, limit: Limit) -> Result<Guard, Error> {
         let mut guard = Guard::new(limit);
-        if let Some(shutdown) = &self.shutdown
-            && !task::is_accepted_by(shutdown)
-        {
-            let ticket = shutdown.accept();
-            let ticket =
-                ticket.ok_or_else(|| Error::raised(ErrorKind::Closed, self.site.name()))?;
-            guard.scope = Scope::narrow(limit.deadline).with_ticket(Some(ticket));
+        if let Some(shutdown) = &self.shutdown {
+            guard.scope = Scope::narrow(limit.deadline).with_ticket(self.ticket(shutdown)?);
         }
         Ok(guard)
+    }
+
+    /// A new ticket, unless a layer further out has accepted the request.
+    fn ticket(&self, shutdown: &Shutdown) -> Result<Option<Ticket>, Error> {
+        if task::is_accepted_by(shutdown) {
+            return Ok(None);
+        }
+        shutdown
+            .accept()
+            .map(Some)
+            .ok_or_else(|| Error::raised(ErrorKind::Closed, self.site.name()))
     }
 }
 
@@ -71,6 +79,7 @@ pub(crate) struct Guard {
 }
 
 #[derive(Clone, Copy, PartialEq)]
+#[repr(usize)]
 enum Mode {
     Unpolled,
     Enforcing,
@@ -79,7 +88,7 @@ enum Mode {
 }
 
 impl Guard {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(limit: Limit) -> Self {
         Self {
             limit,
@@ -96,15 +105,15 @@ impl Guard {
         self
     }
 
-    /// Runs the synchronous start of the work, such as the inner service's `call`.
-    #[inline]
-    pub(crate) fn enter<T>(&mut self, work: impl FnOnce() -> T) -> T {
-        self.scope.enter(work)
+    /// Sets the context for the synchronous start of the work, such as the inner service's `call`.
+    #[inline(always)]
+    pub(crate) fn enter(&mut self) -> Entered<'_> {
+        self.scope.entered(None)
     }
 
     /// Polls `work`, and fails once the limit has run out or a shutdown has given up. The caller
     /// must then drop the work.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn poll<T>(
         &mut self,
         cx: &mut Context<'_>,
@@ -115,43 +124,45 @@ impl Guard {
 
     /// Like [`poll`](Self::poll), but work that is found pending within `margin` of the limit
     /// fails without waiting for the rest.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn poll_with_margin<T>(
         &mut self,
         margin: Duration,
         cx: &mut Context<'_>,
         mut work: impl FnMut(&mut Context<'_>) -> Poll<Result<T, BoxError>>,
     ) -> Poll<Result<T, BoxError>> {
-        if self.mode == Mode::Unpolled {
+        // The first poll comes right after the layer's own check.
+        let is_fresh = self.mode == Mode::Unpolled;
+        if is_fresh {
             // In `deadline.scope(service.call(request))`, the call came before the scope.
             self.limit.narrow(Deadline::current());
             self.scope.deadline = self.limit.deadline;
             self.mode = Mode::Enforcing;
         }
         if self.scope.poll_abandoned(cx).is_ready() {
-            self.scope.cancel(CancelReason::CallerGone);
-            let closed = Error::raised(ErrorKind::Closed, self.limit.site.name());
-            return Poll::Ready(Err(closed.into()));
+            return Poll::Ready(Err(self.stop(CancelReason::CallerGone)));
         }
         let enforced = self.limit.deadline.filter(|_| self.mode != Mode::Lenient);
+        let enforcer = enforced.map(|_| WakerId::of(cx));
         let mut due = false;
         loop {
-            let enforcer = enforced.map(|_| WakerId::of(cx));
-            match self.scope.enforce(enforcer, || work(cx)) {
-                Poll::Ready(Ok(output)) => return Poll::Ready(Ok(output)),
-                Poll::Ready(Err(error)) => {
-                    return Poll::Ready(Err(self.limit.reblame(&*error).map_or(error, Into::into)));
-                }
-                Poll::Pending if due => {
-                    self.scope.cancel(CancelReason::Expired);
-                    return Poll::Ready(Err(self.limit.expired().into()));
-                }
-                Poll::Pending => {}
-            }
-            let Some(deadline) = enforced else {
-                return Poll::Pending;
+            let mut poll = {
+                let _entered = self.scope.entered(enforcer);
+                work(cx)
             };
-            if margin.is_zero() || deadline.remaining() > margin {
+            if let Poll::Ready(Err(error)) = &mut poll {
+                self.blame(error);
+            }
+            let (Poll::Pending, Some(deadline)) = (&poll, enforced) else {
+                return poll;
+            };
+            // There is nothing in it to drop, which the compiler does not always see.
+            std::mem::forget(poll);
+            if due {
+                return Poll::Ready(Err(self.stop(CancelReason::Expired)));
+            }
+            // The clock is read because the timer can lag behind a busy thread, or may not be ours.
+            if (is_fresh && margin.is_zero()) || deadline.remaining() > margin {
                 ready!(self.timer.poll(deadline, cx));
             }
             // The layers inside rely on this timer. They get one more poll, in which they see
@@ -160,8 +171,31 @@ impl Guard {
         }
     }
 
+    #[cold]
+    fn blame(&self, error: &mut BoxError) {
+        if let Some(own) = self.limit.reblame(&**error) {
+            *error = own.into();
+        }
+    }
+
+    #[cold]
+    fn stop(&mut self, reason: CancelReason) -> BoxError {
+        self.scope.cancel(reason);
+        match reason {
+            CancelReason::Expired => self.limit.expired().into(),
+            CancelReason::CallerGone => {
+                Error::raised(ErrorKind::Closed, self.limit.site.name()).into()
+            }
+        }
+    }
+
+    /// Lets the work outlive the deadline from here on.
+    pub(super) fn relax(&mut self) {
+        self.mode = Mode::Lenient;
+    }
+
     /// The work has ended, and its signal is not to fire.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn finish(&mut self) {
         self.scope.finish();
     }
@@ -169,87 +203,5 @@ impl Guard {
     /// Hands the request's context on, to a response body.
     pub(crate) fn take_scope(&mut self) -> Scope {
         std::mem::replace(&mut self.scope, Scope::narrow(None))
-    }
-}
-
-pin_project! {
-    /// A future under a [`Guard`], or a refusal. It lets go of everything as soon as it resolves.
-    #[project = BoundedProj]
-    pub(crate) enum Bounded<F> {
-        Running {
-            #[pin]
-            work: F,
-            guard: Guard,
-            report: Report,
-        },
-        Ended {
-            error: Option<BoxError>,
-        },
-    }
-}
-
-impl<F> Bounded<F> {
-    /// Starts the work if the request was admitted.
-    #[inline]
-    pub(crate) fn start(
-        admitted: Result<Guard, Error>,
-        mut report: Report,
-        start: impl FnOnce(&Limit) -> Result<F, Error>,
-    ) -> Self {
-        let error = match admitted {
-            Ok(mut guard) => match guard.scope.enter(|| start(&guard.limit)) {
-                Ok(work) => {
-                    return Self::Running { work, guard, report };
-                }
-                Err(error) => error,
-            },
-            Err(error) => error,
-        };
-        report.failed(&error, &Span::none());
-        Self::Ended { error: Some(error.into()) }
-    }
-}
-
-impl<F: Future<Output = Result<T, BoxError>>, T> Bounded<F> {
-    /// Enforces the limit until `prelude` is ready, and from then on lets the work outlive it.
-    pub(crate) fn poll_then_relax(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        prelude: impl Fn(Pin<&mut F>, &mut Context<'_>) -> Poll<Result<(), BoxError>>,
-    ) -> Poll<F::Output> {
-        if let BoundedProj::Running { mut work, guard, .. } = self.as_mut().project() {
-            match ready!(guard.poll(cx, |cx| prelude(work.as_mut(), cx))) {
-                Ok(()) => guard.mode = Mode::Lenient,
-                Err(error) => self.set(Self::Ended { error: Some(error) }),
-            }
-        }
-        self.poll(cx)
-    }
-}
-
-impl<F, T, E> Future for Bounded<F>
-where
-    F: Future<Output = Result<T, E>>,
-    E: Into<BoxError>,
-{
-    type Output = Result<T, BoxError>;
-
-    #[inline]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        match self.as_mut().project() {
-            BoundedProj::Running { mut work, guard, report } => {
-                let poll = |cx: &mut Context<'_>| work.as_mut().poll(cx).map_err(Into::into);
-                let result = ready!(guard.poll(cx, poll));
-                if let Err(error) = &result {
-                    guard.limit.report(&**error, report, &Span::none());
-                }
-                guard.finish();
-                self.set(Self::Ended { error: None });
-                Poll::Ready(result)
-            }
-            BoundedProj::Ended { error } => {
-                Poll::Ready(Err(error.take().expect("polled after completion")))
-            }
-        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{error::Error as StdError, time::Duration};
 
-use tokio::time::Instant;
+use crate::clock::Moment;
 use tracing::Span;
 
 use crate::{
@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// The deadline that `request` arrives with: the earlier of its own and the task's.
-#[inline]
+#[inline(always)]
 pub(crate) fn arriving(request: &impl HasDeadline) -> Option<Deadline> {
     earliest(request.deadline(), Deadline::current())
 }
@@ -35,12 +35,12 @@ impl Rule {
         Self { timeout, min_timeout: Some(Duration::ZERO), reserve: Duration::ZERO }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn erases(&self) -> bool {
         self.min_timeout.is_none() && self.timeout.is_zero()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn for_call(mut self, call: Option<CallTimeout>) -> Self {
         match call {
             Some(CallTimeout::Replace(timeout)) => self.timeout = timeout,
@@ -54,18 +54,18 @@ impl Rule {
         self
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn apply(
         &self,
         site: Site,
         arrived: Option<Deadline>,
-        now: Instant,
+        now: Moment,
     ) -> Result<Limit, Error> {
         let mut allowed = arrived;
         if let Some(arrived) = arrived {
             if let Some(min_timeout) = self.min_timeout {
                 let needed = min_timeout.saturating_add(self.reserve);
-                if arrived.instant() <= now
+                if arrived.moment() <= now
                     || (!needed.is_zero() && arrived.remaining_at(now) <= needed)
                 {
                     return Err(too_late(site, arrived, needed, now));
@@ -75,19 +75,19 @@ impl Rule {
                 allowed = Some(arrived.minus(self.reserve, now));
             }
         }
-        let cap = (!self.timeout.is_zero()).then(|| Deadline::at(now).plus(self.timeout));
+        let cap = (!self.timeout.is_zero()).then(|| Deadline::on(now).plus(self.timeout));
         let deadline = earliest(allowed, cap);
         let own = deadline != allowed;
         if !own && cap != deadline && cap.is_some() {
             site.count(Metric::Shortened);
         }
-        Ok(Limit { site, since: now, arrived, deadline, own })
+        Ok(Limit { site, since: now, arrived, deadline, cap: cap.filter(|_| own) })
     }
 }
 
 /// The refusal of a request that has no more than `needed` left.
 #[cold]
-pub(crate) fn too_late(site: Site, deadline: Deadline, needed: Duration, now: Instant) -> Error {
+pub(crate) fn too_late(site: Site, deadline: Deadline, needed: Duration, now: Moment) -> Error {
     let left = deadline.remaining_at(now);
     let error = if left.is_zero() {
         Error::raised(ErrorKind::DeadlineExceeded, site.name()).with_limit(left)
@@ -102,33 +102,37 @@ pub(crate) fn too_late(site: Site, deadline: Deadline, needed: Duration, now: In
 pub(crate) struct Limit {
     pub(crate) site: Site,
     /// When the request reached the layer.
-    pub(crate) since: Instant,
+    pub(crate) since: Moment,
     pub(crate) arrived: Option<Deadline>,
     /// What the layer enforces and passes on.
     pub(crate) deadline: Option<Deadline>,
-    /// Whether that is the layer's own cap.
-    pub(crate) own: bool,
+    /// The layer's own cap, if that was the earlier limit.
+    cap: Option<Deadline>,
 }
 
 impl Limit {
     /// `deadline` as it is, unchecked and with no cap.
-    pub(crate) fn inherited(site: Site, deadline: Option<Deadline>, since: Instant) -> Self {
-        Self { site, since, arrived: deadline, deadline, own: false }
+    pub(crate) fn inherited(site: Site, deadline: Option<Deadline>, since: Moment) -> Self {
+        Self { site, since, arrived: deadline, deadline, cap: None }
+    }
+
+    pub(crate) fn is_own(&self) -> bool {
+        self.cap.is_some()
     }
 
     /// Takes on `outer` as the arriving deadline, if it is earlier than this limit.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn narrow(&mut self, outer: Option<Deadline>) {
         if earliest(self.deadline, outer) != self.deadline {
-            (self.arrived, self.deadline, self.own) = (outer, outer, false);
+            (self.arrived, self.deadline, self.cap) = (outer, outer, None);
         }
     }
 
     /// The error for this limit running out.
     #[cold]
     pub(crate) fn expired(&self) -> Error {
-        let now = Instant::now();
-        let (kind, blamed) = if self.own {
+        let now = Moment::now();
+        let (kind, blamed) = if self.is_own() {
             (ErrorKind::Timeout, self.deadline)
         } else {
             (ErrorKind::DeadlineExceeded, self.arrived)
@@ -138,18 +142,16 @@ impl Limit {
         match blamed {
             Some(blamed) => error.about(blamed).with_limit(blamed.remaining_at(self.since)),
             // A server said "expired" of a request with no deadline. No caller is to blame.
-            None => error.about(Deadline::at(now)),
+            None => error.about(Deadline::on(now)),
         }
     }
 
     /// The refusal of a request that was kept waiting until it had no more than `needed` left.
     #[cold]
     pub(crate) fn ran_short(&self, needed: Duration) -> Error {
-        let now = Instant::now();
+        let now = Moment::now();
         match self.deadline {
-            Some(deadline) if deadline.instant() > now => {
-                too_late(self.site, deadline, needed, now)
-            }
+            Some(deadline) if deadline.moment() > now => too_late(self.site, deadline, needed, now),
             _ => self.expired(),
         }
     }

@@ -1,5 +1,6 @@
 //! Running an inner service under a deadline: the mechanism that every layer shares.
 
+mod bounded;
 mod call;
 mod detach;
 mod guard;
@@ -7,9 +8,10 @@ mod limit;
 mod timer;
 
 pub(crate) use self::{
+    bounded::Bounded,
     call::Call,
     detach::{Detached, Detacher, spawn_accepted},
-    guard::{Bounded, Entry, Guard},
+    guard::{Entry, Guard},
     limit::{Limit, Rule, arriving},
     timer::Timer,
 };

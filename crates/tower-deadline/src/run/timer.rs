@@ -8,8 +8,7 @@
 use std::{
     cell::RefCell,
     pin::{Pin, pin},
-    task::{Context, Poll},
-    time::Duration,
+    task::{Context, Poll, Waker, ready},
 };
 
 use tokio::{
@@ -18,9 +17,9 @@ use tokio::{
     time::{Sleep, sleep_until},
 };
 
-use crate::{Deadline, task};
+use crate::{Deadline, sync::register, task};
 
-/// Spare timers for each thread. Each keeps its last task's memory until it is used again or fires.
+/// Spare timers for each thread. Each keeps its last task's memory until it is used again.
 const MAX_SPARES: usize = 256;
 
 thread_local! {
@@ -31,6 +30,9 @@ pin_project_lite::pin_project! {
     struct Armed {
         #[pin]
         sleep: Sleep,
+        at: Deadline,
+        // The waker that `sleep` has, unless it has fired.
+        wakes: Option<Waker>,
         runtime: Id,
     }
 }
@@ -38,18 +40,13 @@ pin_project_lite::pin_project! {
 #[derive(Default)]
 pub(crate) struct Timer {
     armed: Option<Pin<Box<Armed>>>,
-    polled: bool,
 }
 
 impl Timer {
-    /// Ready once `deadline` has passed. Poll it after the work has returned `Pending`.
-    #[inline]
+    /// Has the task woken at `deadline`. It may be an enclosing layer that does so, so the caller
+    /// has to read the clock itself when it is polled again.
+    #[inline(always)]
     pub(crate) fn poll(&mut self, deadline: Deadline, cx: &mut Context<'_>) -> Poll<()> {
-        // The clock is read because the wheel can lag behind a busy thread, and because there may
-        // be no timer here. The first poll comes right after the layer's own check.
-        if std::mem::replace(&mut self.polled, true) && deadline.is_expired() {
-            return Poll::Ready(());
-        }
         if self.armed.is_none() && task::is_enforced(deadline, cx) {
             return Poll::Pending;
         }
@@ -57,27 +54,40 @@ impl Timer {
     }
 
     fn poll_armed(&mut self, deadline: Deadline, cx: &mut Context<'_>) -> Poll<()> {
-        let mut sleep = self.armed.get_or_insert_with(borrow).as_mut().project().sleep;
-        // Work that always uses up the task's budget must not starve its own timer.
-        let mut poll = |sleep: Pin<&mut Sleep>| pin!(coop::unconstrained(sleep)).poll(cx);
-        if sleep.deadline() <= deadline.instant() && poll(sleep.as_mut()).is_pending() {
+        let spare = || SPARES.try_with(|spares| spares.borrow_mut().pop()).ok()?;
+        self.armed = self.armed.take().or_else(spare);
+        if self.armed.as_ref().is_some_and(|armed| armed.will_wake(cx.waker(), deadline)) {
             return Poll::Pending;
         }
-        if deadline.is_expired() {
-            return Poll::Ready(());
+
+        // Another runtime's timer would fire by that runtime's clock, if at all.
+        let runtime = Handle::current().id();
+        let sleep = || sleep_until(deadline.instant());
+        let new = || Box::pin(Armed { sleep: sleep(), at: deadline, wakes: None, runtime });
+        let armed = self.armed.take().filter(|armed| armed.runtime == runtime).unwrap_or_else(new);
+        let mut armed = self.armed.insert(armed).as_mut().project();
+        if *armed.at > deadline {
+            *armed.at = deadline;
+            armed.sleep.as_mut().reset(deadline.instant());
         }
-        sleep.as_mut().reset(deadline.min(Deadline::after(Duration::MAX)).instant());
-        poll(sleep)
+        register(armed.wakes, cx.waker());
+        loop {
+            // Work that always uses up the task's budget must not starve its own timer.
+            ready!(pin!(coop::unconstrained(armed.sleep.as_mut())).poll(cx));
+            if std::mem::replace(armed.at, deadline) == deadline {
+                return Poll::Ready(());
+            }
+            armed.sleep.as_mut().reset(deadline.instant());
+        }
     }
 }
 
-fn borrow() -> Pin<Box<Armed>> {
-    let runtime = Handle::current().id();
-    let spare = || SPARES.with_borrow_mut(Vec::pop);
-    // Another runtime's timer would fire by that runtime's clock, if at all.
-    std::iter::from_fn(spare).find(|armed| armed.runtime == runtime).unwrap_or_else(|| {
-        Box::pin(Armed { sleep: sleep_until(Deadline::after(Duration::MAX).instant()), runtime })
-    })
+impl Armed {
+    fn will_wake(&self, waker: &Waker, by: Deadline) -> bool {
+        self.at <= by
+            && self.wakes.as_ref().is_some_and(|it| it.will_wake(waker))
+            && !self.sleep.is_elapsed()
+    }
 }
 
 impl Drop for Timer {

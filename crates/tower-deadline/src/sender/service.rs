@@ -5,9 +5,9 @@ use std::{
     task::{Context, Poll},
 };
 
+use crate::clock::Moment;
 use http::{HeaderMap, Request, Response, Uri};
 use http_body::Body;
-use tokio::time::Instant;
 use tower_service::Service;
 
 use super::{ResponseFuture, SenderDeadlineLayer, future::Exchange, keep::Keeper};
@@ -64,10 +64,10 @@ impl<S> SenderDeadline<S> {
         };
 
         // The check and the header use one reading of the clock, so no time can pass between them.
-        let now = Instant::now();
+        let now = Moment::now();
         let own = slice::from_ref(&layer.dialect);
         let stated = wire::outgoing_limit(request.headers(), own);
-        let arrived = earliest(arriving(&request), stated.map(|it| Deadline::at(now).plus(it)));
+        let arrived = earliest(arriving(&request), stated.map(|it| Deadline::on(now).plus(it)));
         let limit = Rule::INHERIT.apply(site, arrived, now);
         let mut guard = match limit.and_then(|limit| layer.entry.guard(limit)) {
             Ok(guard) => guard,
@@ -82,13 +82,15 @@ impl<S> SenderDeadline<S> {
                 // A map that is full is sent as it is. The deadline is enforced all the same.
                 if headers.try_insert(dialect.outgoing_header(), dialect.encode(left)).is_ok() {
                     outbound::propagated(site, &exchange.span, dialect.rounded(left));
-                    exchange.told = Some(Deadline::at(now).plus(dialect.rounded(left)));
+                    exchange.told = Some(Deadline::on(now).plus(dialect.rounded(left)));
                 }
             } else {
                 wire::strip(headers, own);
             }
         }
-        let future = exchange.span.in_scope(|| guard.enter(|| call(&mut self.inner, request)));
+        let entered = guard.enter();
+        let future = exchange.span.in_scope(|| call(&mut self.inner, request));
+        drop(entered);
         let keeper = Keeper::new(&self.layer).filter(|_| arrived.is_some());
         ResponseFuture::sent(guard, future, keeper, exchange)
     }

@@ -105,7 +105,7 @@ impl Signal {
     }
 
     pub(super) fn fire(&self, reason: CancelReason) {
-        let now = Deadline::at(tokio::time::Instant::now());
+        let now = Deadline::on(crate::clock::Moment::now());
         self.fired.get_or_init(|| (now, reason));
         self.token.cancel();
     }

@@ -12,7 +12,9 @@ use pin_project_lite::pin_project;
 use tokio::task::JoinHandle;
 
 pub use self::cancellation::{CancelReason, Cancellation};
-pub(crate) use self::scope::{Scope, WakerId, current_ticket, is_accepted_by, is_enforced};
+pub(crate) use self::scope::{
+    Entered, Scope, WakerId, current_ticket, is_accepted_by, is_enforced,
+};
 use crate::Deadline;
 
 impl Deadline {

@@ -1,6 +1,6 @@
 //! What a layer tells the code that it wraps, through thread-locals set around each poll.
 //!
-//! The part that every request uses is `Copy` and in one cell. Cancellation signals and shutdown
+//! The part that every request uses is four plain words. Cancellation signals and shutdown
 //! tickets have cells of their own, which only the requests that use them touch.
 
 use std::{
@@ -17,42 +17,41 @@ use crate::{Deadline, Shutdown, deadline::earliest, shutdown::Ticket};
 pub(crate) struct WakerId(usize);
 
 impl WakerId {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(cx: &Context<'_>) -> Self {
         Self(cx.waker().data().addr())
     }
 }
 
-#[derive(Clone, Copy)]
 struct Ambient {
-    deadline: Option<Deadline>,
+    deadline: Cell<Option<Deadline>>,
     /// An enclosing layer will wake `enforcer` by this instant, and then drop what it wraps.
-    enforced: Option<Deadline>,
-    enforcer: WakerId,
-    /// How many of the innermost scopes have no signal yet.
-    unsignalled: u32,
-    /// Whether the top of `SIGNALS` belongs to the scope around those.
-    linked: bool,
+    enforced: Cell<Option<Deadline>>,
+    enforcer: Cell<WakerId>,
+    /// How many of the innermost scopes have no signal yet, plus `LINKED` if the top of `SIGNALS`
+    /// belongs to the scope around those.
+    unsignalled: Cell<usize>,
 }
 
+const LINKED: usize = 1 << (usize::BITS - 1);
+
 thread_local! {
-    static AMBIENT: Cell<Ambient> = const {
-        Cell::new(Ambient {
-            deadline: None,
-            enforced: None,
-            enforcer: WakerId(0),
-            unsignalled: 0,
-            linked: false,
-        })
+    static AMBIENT: Ambient = const {
+        Ambient {
+            deadline: Cell::new(None),
+            enforced: Cell::new(None),
+            enforcer: Cell::new(WakerId(0)),
+            unsignalled: Cell::new(0),
+        }
     };
     /// The signals of the entered scopes that have one, innermost last.
     static SIGNALS: RefCell<Vec<Arc<Signal>>> = const { RefCell::new(Vec::new()) };
     static TICKET: RefCell<Option<Ticket>> = const { RefCell::new(None) };
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn current_deadline() -> Option<Deadline> {
-    AMBIENT.get().deadline
+    AMBIENT.with(|it| it.deadline.get())
 }
 
 pub(crate) fn current_ticket() -> Option<Ticket> {
@@ -67,28 +66,26 @@ pub(crate) fn is_accepted_by(shutdown: &Shutdown) -> bool {
 ///
 /// The wakers have to match. Behind another waker, as in a `FuturesUnordered`, this future could
 /// move to a different task without being polled again, and would be left with no timer at all.
-#[inline]
+#[inline(always)]
 pub(crate) fn is_enforced(deadline: Deadline, cx: &Context<'_>) -> bool {
-    let ambient = AMBIENT.get();
-    ambient.enforcer == WakerId::of(cx) && ambient.enforced.is_some_and(|at| at <= deadline)
+    let (enforced, enforcer) = AMBIENT.with(|it| (it.enforced.get(), it.enforcer.get()));
+    enforcer == WakerId::of(cx) && enforced.is_some_and(|at| at <= deadline)
 }
 
 /// The innermost scope's signal. The scopes that lack one get theirs now, each a child of the
 /// one around it, and pick it up as they are left.
 pub(super) fn current_signal() -> Option<Arc<Signal>> {
-    let mut ambient = AMBIENT.get();
+    let unsignalled = AMBIENT.with(|it| it.unsignalled.get());
     let signal = SIGNALS.with_borrow_mut(|signals| {
-        let mut top = signals.last().filter(|_| ambient.linked).cloned();
-        for _ in 0..ambient.unsignalled {
+        let mut top = signals.last().filter(|_| unsignalled & LINKED != 0).cloned();
+        for _ in 0..unsignalled & !LINKED {
             let signal = Signal::new(top);
             signals.push(signal.clone());
             top = Some(signal);
         }
         top
     });
-    ambient.unsignalled = 0;
-    ambient.linked = signal.is_some();
-    AMBIENT.set(ambient);
+    AMBIENT.with(|it| it.unsignalled.set(if signal.is_some() { LINKED } else { 0 }));
     signal
 }
 
@@ -101,6 +98,7 @@ pub(crate) struct Scope {
 }
 
 #[derive(Clone, Copy, PartialEq)]
+#[repr(usize)]
 enum Kind {
     Narrow,
     /// Hides the deadline and signal of the scopes around it.
@@ -110,7 +108,7 @@ enum Kind {
 }
 
 impl Scope {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn narrow(deadline: Option<Deadline>) -> Self {
         Self { deadline, signal: None, ticket: None, kind: Kind::Narrow }
     }
@@ -135,29 +133,68 @@ impl Scope {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn with_ticket(mut self, ticket: Option<Ticket>) -> Self {
         self.ticket = ticket;
         self
     }
 
     /// Runs `work` in this context.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn enter<T>(&mut self, work: impl FnOnce() -> T) -> T {
-        let _entered = Entered::new(self, None);
+        let _entered = self.entered(None);
         work()
     }
 
-    /// Like [`enter`](Self::enter), with a promise to wake `enforcer` at the deadline and then to
-    /// drop the work.
-    #[inline]
-    pub(crate) fn enforce<T>(&mut self, enforcer: Option<WakerId>, work: impl FnOnce() -> T) -> T {
-        let _entered = Entered::new(self, enforcer);
-        work()
+    /// Makes this the context until the result is dropped. With an `enforcer`, it promises to wake
+    /// that waker at the deadline, and then to drop the work.
+    #[inline(always)]
+    pub(crate) fn entered(&mut self, enforcer: Option<WakerId>) -> Entered<'_> {
+        let deadline = current_deadline();
+        let unsignalled = AMBIENT.with(|it| it.unsignalled.get());
+        let enforcement = AMBIENT.with(|it| (it.enforced.get(), it.enforcer.get()));
+        let inner = earliest(deadline, self.deadline);
+        AMBIENT.with(|it| it.deadline.set(inner));
+        AMBIENT.with(|it| it.unsignalled.set(unsignalled + 1));
+        if let Some(enforcer) = enforcer {
+            let enforced =
+                earliest(enforcement.0.filter(|_| enforcement.1 == enforcer), self.deadline);
+            AMBIENT.with(|it| (it.enforced.set(enforced), it.enforcer.set(enforcer)));
+        }
+        let (had_signal, had_ticket) = (self.signal.is_some(), self.ticket.is_some());
+        if had_signal || had_ticket || self.kind == Kind::Erased {
+            self.lend();
+        }
+        Entered { scope: self, deadline, enforcement, unsignalled, had_signal, had_ticket }
+    }
+
+    /// The less common part of entering.
+    #[inline(never)]
+    fn lend(&mut self) {
+        if self.kind == Kind::Erased {
+            AMBIENT.with(|it| (it.deadline.set(self.deadline), it.unsignalled.set(1)));
+        }
+        if let Some(signal) = self.signal.take() {
+            SIGNALS.with_borrow_mut(|signals| signals.push(signal));
+            AMBIENT.with(|it| it.unsignalled.set(LINKED));
+        }
+        if self.ticket.is_some() {
+            self.swap_ticket();
+        }
+    }
+
+    #[cold]
+    fn take_back_signal(&mut self) {
+        self.signal = SIGNALS.with_borrow_mut(Vec::pop);
+    }
+
+    #[inline(never)]
+    fn swap_ticket(&mut self) {
+        self.ticket = TICKET.replace(self.ticket.take());
     }
 
     /// Ready once the shutdown that gave this scope its ticket has given up.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn poll_abandoned(&self, cx: &Context<'_>) -> Poll<()> {
         match &self.ticket {
             Some(ticket) => ticket.poll_abandoned(cx),
@@ -166,7 +203,7 @@ impl Scope {
     }
 
     /// The work came to its own end, so the signal stays silent.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn finish(&mut self) {
         self.signal = None;
         self.ticket = None;
@@ -188,7 +225,7 @@ impl Scope {
 }
 
 impl Drop for Scope {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.signal.is_some() {
             self.dropped_early();
@@ -197,68 +234,30 @@ impl Drop for Scope {
 }
 
 /// Restores the outer context when dropped, so a panic leaves nothing behind on the thread.
-struct Entered<'a> {
+pub(crate) struct Entered<'a> {
     scope: &'a mut Scope,
-    outer: Ambient,
+    deadline: Option<Deadline>,
+    enforcement: (Option<Deadline>, WakerId),
+    unsignalled: usize,
     had_signal: bool,
     had_ticket: bool,
 }
 
-impl<'a> Entered<'a> {
-    #[inline]
-    fn new(scope: &'a mut Scope, enforcer: Option<WakerId>) -> Self {
-        let outer = AMBIENT.get();
-        let mut inner = outer;
-        if scope.kind == Kind::Erased {
-            (inner.deadline, inner.unsignalled, inner.linked) = (None, 0, false);
-        }
-        inner.deadline = earliest(inner.deadline, scope.deadline);
-        inner.unsignalled += 1;
-        if let Some(enforcer) = enforcer {
-            let kept = outer.enforced.filter(|_| outer.enforcer == enforcer);
-            (inner.enforced, inner.enforcer) = (earliest(kept, scope.deadline), enforcer);
-        }
-        let (had_signal, had_ticket) = (scope.signal.is_some(), scope.ticket.is_some());
-        if had_signal {
-            push_signal(scope);
-            (inner.unsignalled, inner.linked) = (0, true);
-        }
-        if had_ticket {
-            swap_ticket(scope);
-        }
-        AMBIENT.set(inner);
-        Self { scope, outer, had_signal, had_ticket }
-    }
-}
-
 impl Drop for Entered<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if AMBIENT.get().unsignalled == 0 {
-            pop_signal(self.scope);
-            if !self.had_signal && self.scope.kind != Kind::Erased {
+        let Self { deadline, enforcement: (enforced, enforcer), mut unsignalled, .. } = *self;
+        if AMBIENT.with(|it| it.unsignalled.get()) == LINKED {
+            self.scope.take_back_signal();
+            if !self.had_signal && self.scope.kind != Kind::Erased && unsignalled != 0 {
                 // The scopes around this one were given their signals along with it.
-                self.outer.linked |= self.outer.unsignalled > 0;
-                self.outer.unsignalled = 0;
+                unsignalled = LINKED;
             }
         }
         if self.had_ticket {
-            swap_ticket(self.scope);
+            self.scope.swap_ticket();
         }
-        AMBIENT.set(self.outer);
+        AMBIENT.with(|it| (it.deadline.set(deadline), it.unsignalled.set(unsignalled)));
+        AMBIENT.with(|it| (it.enforced.set(enforced), it.enforcer.set(enforcer)));
     }
-}
-
-#[cold]
-fn push_signal(scope: &mut Scope) {
-    SIGNALS.with_borrow_mut(|signals| signals.extend(scope.signal.take()));
-}
-
-#[cold]
-fn pop_signal(scope: &mut Scope) {
-    scope.signal = SIGNALS.with_borrow_mut(Vec::pop);
-}
-
-fn swap_ticket(scope: &mut Scope) {
-    scope.ticket = TICKET.replace(scope.ticket.take());
 }

@@ -22,7 +22,7 @@ pin_project! {
 opaque_debug!(ResponseFuture<F>);
 
 impl<F> ResponseFuture<F> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(inner: Bounded<F>) -> Self {
         Self { inner }
     }
@@ -35,7 +35,7 @@ where
 {
     type Output = Result<T, BoxError>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.project().inner.poll(cx)
     }

@@ -1,8 +1,9 @@
 use std::task::{Context, Poll};
 
+use crate::clock::Moment;
 use futures_util::{TryFutureExt, future::Either};
-use tokio::time::Instant;
 use tower_service::Service;
+use tracing::Span;
 
 use super::{ResponseFuture, TimeoutLayer, UncheckedFuture};
 use crate::{
@@ -22,13 +23,17 @@ pub struct Timeout<S, const DETACH: bool = false> {
 impl<S, const DETACH: bool> Timeout<S, DETACH> {
     inner_accessors!();
 
-    #[inline]
-    fn admit(&self, request: &mut impl HasDeadline) -> (Result<Guard, Error>, Report) {
-        let layer = &self.layer;
-        let report =
-            Report::new(layer.entry.site, layer.on_timeout.as_ref(), || request.call_info());
-        let rule = layer.rule.for_call(request.call_timeout());
-        (layer.entry.admit(&rule, request), report)
+    #[inline(always)]
+    fn admit(&self, request: &mut impl HasDeadline) -> Result<(Guard, Report), Error> {
+        let TimeoutLayer { entry, rule, on_timeout, .. } = &self.layer;
+        let mut report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info());
+        match entry.admit(&rule.for_call(request.call_timeout()), request) {
+            Ok(guard) => Ok((guard, report)),
+            Err(error) => {
+                report.failed(&error, &Span::none());
+                Err(error)
+            }
+        }
     }
 }
 
@@ -47,8 +52,11 @@ where
 
     #[inline]
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let (admitted, report) = self.admit(&mut request);
-        ResponseFuture::new(Bounded::start(admitted, report, |_| Ok(self.inner.call(request))))
+        let (mut guard, report) = or_refuse!(self.admit(&mut request), ResponseFuture::new);
+        let entered = guard.enter();
+        let call = self.inner.call(request);
+        drop(entered);
+        ResponseFuture::new(Bounded::reporting(call, guard, report))
     }
 }
 
@@ -68,16 +76,21 @@ where
     fn call(&mut self, mut request: Req) -> Self::Future {
         let TimeoutLayer { entry, rule, detacher, .. } = &self.layer;
         let Some(detacher) = detacher.as_ref().filter(|_| rule.erases()) else {
-            let (admitted, report) = self.admit(&mut request);
-            let call = |_: &Limit| Ok(Either::Left(self.inner.call(request).err_into()));
-            return UncheckedFuture::new(Bounded::start(admitted, report, call));
+            let (mut guard, report) = or_refuse!(self.admit(&mut request), UncheckedFuture::new);
+            let entered = guard.enter();
+            let call = Either::Left(self.inner.call(request).err_into());
+            drop(entered);
+            return UncheckedFuture::new(Bounded::reporting(call, guard, report));
         };
         request.set_deadline(None);
-        let unlimited = Limit::inherited(entry.site, None, Instant::now());
-        let admitted = entry.guard(unlimited).map(Guard::isolated);
-        UncheckedFuture::new(Bounded::start(admitted, Report::default(), |_| {
-            let call = || self.inner.call(request);
-            detacher.spawn(entry.site, Scope::erased(), call).map(Either::Right)
-        }))
+        let unlimited = Limit::inherited(entry.site, None, Moment::now());
+        let mut guard = or_refuse!(entry.guard(unlimited), UncheckedFuture::new).isolated();
+        let entered = guard.enter();
+        let detached = detacher.spawn(entry.site, Scope::erased(), || self.inner.call(request));
+        drop(entered);
+        UncheckedFuture::new(Bounded::new(
+            Either::Right(or_refuse!(detached, UncheckedFuture::new)),
+            guard,
+        ))
     }
 }

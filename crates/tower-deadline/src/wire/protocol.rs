@@ -1,8 +1,11 @@
 //! Which protocol a request speaks.
 
-use http::{HeaderMap, HeaderValue, header::CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
 
 use super::{Dialect, dialect::number};
+
+static GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
+static CONNECT_VERSION: HeaderName = HeaderName::from_static("connect-protocol-version");
 
 pub(crate) const CANCELLED: u8 = 1;
 pub(crate) const DEADLINE_EXCEEDED: u8 = 4;
@@ -35,7 +38,7 @@ impl Protocol {
                 return Self::ConnectStream(content_type.clone());
             }
         }
-        if headers.contains_key("connect-protocol-version")
+        if headers.contains_key(&CONNECT_VERSION)
             || headers.contains_key(Dialect::Connect.incoming_header())
         {
             return Self::ConnectUnary;
@@ -59,7 +62,7 @@ impl Protocol {
 
 /// The status of a gRPC response that consists of its head alone.
 pub(crate) fn grpc_status(headers: &HeaderMap) -> Option<u8> {
-    let code = number(headers.get("grpc-status")?.as_bytes().trim_ascii(), 2)?;
+    let code = number(headers.get(&GRPC_STATUS)?.as_bytes().trim_ascii(), 2)?;
     code.try_into().ok()
 }
 
