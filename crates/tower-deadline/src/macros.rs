@@ -84,3 +84,15 @@ macro_rules! or_refuse {
         }
     };
 }
+
+/// A span at debug level, with empty fields. Unlike tracing's own, it costs nothing when there is
+/// no subscriber and the `log` feature is on.
+macro_rules! layer_span {
+    ($name:literal, $site:expr, $($field:ident),*) => {
+        if tracing::level_filters::LevelFilter::current() >= tracing::Level::DEBUG {
+            tracing::debug_span!($name, layer = $site.name(), $($field = tracing::field::Empty),*)
+        } else {
+            tracing::Span::none()
+        }
+    };
+}

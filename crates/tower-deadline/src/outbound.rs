@@ -2,11 +2,11 @@
 
 use std::{future::poll_fn, pin::pin, task::Context, time::Duration};
 
-use crate::clock::Moment;
-use tracing::{Span, field::Empty};
+use tracing::Span;
 
 use crate::{
     CallInfo, Deadline, Error, ErrorKind,
+    clock::Moment,
     run::{Detacher, Guard, Limit},
     task::Scope,
     telemetry::{Metric, Report, Site, millis},
@@ -145,12 +145,7 @@ impl OutboundCall {
 }
 
 pub(crate) fn span(site: Site) -> Span {
-    tracing::debug_span!(
-        "deadline_sender",
-        layer = site.name(),
-        propagated_timeout_ms = Empty,
-        cancelled_by_deadline = Empty,
-    )
+    layer_span!("deadline_sender", site, propagated_timeout_ms, cancelled_by_deadline)
 }
 
 pub(crate) fn propagated(site: Site, span: &Span, limit: Duration) {

@@ -7,7 +7,6 @@ use std::{
     task::{Poll, ready},
 };
 
-use crate::clock::Moment;
 use futures_util::future::select;
 use tower_service::Service;
 
@@ -19,6 +18,7 @@ use super::{
 };
 use crate::{
     BoxError, Error, HasDeadline,
+    clock::Moment,
     run::{Bounded, Guard, Limit, Timer},
     shutdown::Ticket,
     task::{Scope, Scoped},

@@ -8,7 +8,6 @@ use std::{
     time::Duration,
 };
 
-use crate::clock::Moment;
 use slab::Slab;
 use tokio::sync::Semaphore;
 
@@ -18,6 +17,7 @@ use super::{
 };
 use crate::{
     Deadline, Error, Shutdown,
+    clock::Moment,
     latency::Latency,
     shutdown::Ticket,
     sync::{Mutex, register},

@@ -1,10 +1,9 @@
 //! The members of one batch, and when they need it flushed.
 
-use crate::clock::Moment;
 use slab::Slab;
 
 use super::{pool::Member, response::Reply};
-use crate::{Deadline, deadline::earliest, shutdown::Ticket, telemetry::Metric};
+use crate::{Deadline, clock::Moment, deadline::earliest, shutdown::Ticket, telemetry::Metric};
 
 pub(super) enum Due {
     /// With the reason, as it is counted.

@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use crate::clock::Moment;
-
 use crate::{
     Deadline,
     classify::Health,
+    clock::Moment,
     telemetry::{Metric, Site},
 };
 

@@ -6,10 +6,10 @@ use std::{
     time::Duration,
 };
 
-use crate::clock::Moment;
-
 use super::circuit::{Circuit, Epoch, Settings};
-use crate::{Deadline, Error, ErrorKind, classify::Health, sync::Mutex, telemetry::Site};
+use crate::{
+    Deadline, Error, ErrorKind, classify::Health, clock::Moment, sync::Mutex, telemetry::Site,
+};
 
 /// A key's hash under a secret seed, so that a key of any type and length takes eight bytes.
 /// `None` is the shared circuit.

@@ -5,7 +5,6 @@ use std::{
     time::Duration,
 };
 
-use crate::clock::Moment;
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
@@ -13,6 +12,7 @@ use super::HedgeLayer;
 use crate::{
     BoxError, Deadline,
     classify::{Again, Classify, Health, Nature},
+    clock::Moment,
     repeat::{Attempt, Original, OriginalOf, Repeat, ReplayError},
     run::{Bounded, Call, Limit, Timer},
     telemetry::Metric,

@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
-use crate::clock::Moment;
-
 use super::line::Line;
-use crate::{deadline::scale, latency::Latency};
+use crate::{clock::Moment, deadline::scale, latency::Latency};
 
 /// How far a search looks when it may find nothing, which keeps a hand-over constant in time.
 const SEARCH: usize = 64;

@@ -6,14 +6,13 @@ use std::{
     time::Duration,
 };
 
-use crate::clock::Moment;
-
 use super::{
     choice::{Situation, choose},
     line::{Line, Status},
 };
 use crate::{
     Deadline, Error,
+    clock::Moment,
     latency::Latency,
     run::Limit,
     sync::{Mutex, register},

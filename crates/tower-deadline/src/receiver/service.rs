@@ -5,12 +5,10 @@ use std::{
     time::Duration,
 };
 
-use crate::clock::Moment;
 use futures_util::future::Either;
 use http::{Request, Response, Version};
 use http_body::Body;
 use tower_service::Service;
-use tracing::field::Empty;
 
 use super::{
     ReceiverDeadlineLayer, ResponseFuture,
@@ -19,6 +17,7 @@ use super::{
 };
 use crate::{
     BoxError, Deadline, DeadlineBody, Error, HasDeadline, MalformedHeader, Switch,
+    clock::Moment,
     deadline::earliest,
     request::RunsToEnd,
     responder::Responder,
@@ -52,13 +51,13 @@ impl<S> ReceiverDeadline<S> {
             timeout_body: settings.timeout_body,
             margin: Duration::ZERO,
             report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
-            span: tracing::debug_span!(
+            span: layer_span!(
                 "deadline_receiver",
-                layer = site.name(),
-                deadline_received_ms = Empty,
-                cancelled_by_deadline = Empty,
-                late_response_status = Empty,
-                late_response_size = Empty,
+                site,
+                deadline_received_ms,
+                cancelled_by_deadline,
+                late_response_status,
+                late_response_size
             ),
         }
     }

@@ -146,7 +146,8 @@ impl<T: Clone> Repeatable for WithDeadline<T> {
 
 /// The head of an HTTP request, and what is kept of its body.
 pub struct HttpOriginal<B: Replayable> {
-    head: Parts,
+    // Boxed, since every layer around the retry moves its future.
+    head: Box<Parts>,
     body: Kept<B::Replay>,
 }
 
@@ -162,7 +163,7 @@ impl<B: Replayable> Repeatable for http::Request<B> {
         let fits = |limit: &usize| body.size_hint().lower() <= *limit as u64;
         let keep = keep.filter(fits);
         let (first, kept) = B::record(body, keep);
-        let original = kept.map(|body| HttpOriginal { head: head.clone(), body });
+        let original = kept.map(|body| HttpOriginal { head: Box::new(head.clone()), body });
         (http::Request::from_parts(head, first), original)
     }
 
@@ -176,7 +177,7 @@ impl<B: Replayable> Original for HttpOriginal<B> {
     type Attempt = http::Request<B::Replay>;
 
     fn attempt(&self, previous: u32) -> Option<Self::Attempt> {
-        let mut request = http::Request::from_parts(self.head.clone(), self.body.again()?);
+        let mut request = http::Request::from_parts(Parts::clone(&self.head), self.body.again()?);
         if wire::Protocol::of(request.headers()).is_grpc() {
             wire::count_attempts(request.headers_mut(), previous);
         }

@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-use crate::clock::Moment;
-
-use crate::{Deadline, classify::Again, deadline::scale, telemetry::Metric};
+use crate::{Deadline, classify::Again, clock::Moment, deadline::scale, telemetry::Metric};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Backoff {

@@ -4,7 +4,6 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use crate::clock::Moment;
 use pin_project_lite::pin_project;
 use tokio::time::{Sleep, sleep_until};
 use tower_service::Service;
@@ -13,6 +12,7 @@ use super::{RetryLayer, backoff::Progress};
 use crate::{
     BoxError, Deadline, Error, ErrorKind,
     classify::{Again, Classify, Nature},
+    clock::Moment,
     repeat::{Attempt, Original, OriginalOf, Repeat, ReplayError},
     run::{Bounded, Call, Rule},
     telemetry::Metric,

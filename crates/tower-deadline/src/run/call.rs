@@ -7,12 +7,11 @@ use std::{
     time::Duration,
 };
 
-use crate::clock::Moment;
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::limit::too_late;
-use crate::{BoxError, Deadline, telemetry::Site};
+use crate::{BoxError, Deadline, clock::Moment, telemetry::Site};
 
 pin_project! {
     /// One call to `S`, readiness included, so that a guard around it bounds both.

@@ -9,11 +9,10 @@ use std::{
     time::Duration,
 };
 
-use crate::clock::Moment;
-
 use super::{Limit, Rule, Timer};
 use crate::{
     BoxError, CancelReason, Deadline, Error, ErrorKind, HasDeadline, Shutdown,
+    clock::Moment,
     deadline::earliest,
     shutdown::Ticket,
     task::{self, Entered, Scope, WakerId},

@@ -2,11 +2,11 @@
 
 use std::{error::Error as StdError, time::Duration};
 
-use crate::clock::Moment;
 use tracing::Span;
 
 use crate::{
     CallTimeout, Deadline, Error, ErrorKind, HasDeadline,
+    clock::Moment,
     deadline::earliest,
     telemetry::{Metric, Report, Site},
 };
@@ -63,16 +63,9 @@ impl Rule {
     ) -> Result<Limit, Error> {
         let mut allowed = arrived;
         if let Some(arrived) = arrived {
-            if let Some(min_timeout) = self.min_timeout {
-                let needed = min_timeout.saturating_add(self.reserve);
-                if arrived.moment() <= now
-                    || (!needed.is_zero() && arrived.remaining_at(now) <= needed)
-                {
-                    return Err(too_late(site, arrived, needed, now));
-                }
-            }
-            if !self.reserve.is_zero() {
-                allowed = Some(arrived.minus(self.reserve, now));
+            let is_plain = self.min_timeout == Some(Duration::ZERO) && self.reserve.is_zero();
+            if !is_plain || arrived.moment() <= now {
+                allowed = Some(self.check_and_reserve(site, arrived, now)?);
             }
         }
         let cap = (!self.timeout.is_zero()).then(|| Deadline::on(now).plus(self.timeout));
@@ -82,6 +75,21 @@ impl Rule {
             site.count(Metric::Shortened);
         }
         Ok(Limit { site, since: now, arrived, deadline, cap: cap.filter(|_| own) })
+    }
+
+    #[inline(never)]
+    fn check_and_reserve(
+        &self,
+        site: Site,
+        arrived: Deadline,
+        now: Moment,
+    ) -> Result<Deadline, Error> {
+        match self.min_timeout.map(|least| least.saturating_add(self.reserve)) {
+            Some(needed) if arrived.remaining_at(now) <= needed => {
+                Err(too_late(site, arrived, needed, now))
+            }
+            _ => Ok(arrived.minus(self.reserve, now)),
+        }
     }
 }
 

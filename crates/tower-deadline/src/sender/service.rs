@@ -5,7 +5,6 @@ use std::{
     task::{Context, Poll},
 };
 
-use crate::clock::Moment;
 use http::{HeaderMap, Request, Response, Uri};
 use http_body::Body;
 use tower_service::Service;
@@ -13,6 +12,7 @@ use tower_service::Service;
 use super::{ResponseFuture, SenderDeadlineLayer, future::Exchange, keep::Keeper};
 use crate::{
     BoxError, Deadline, DeadlineBody, HasDeadline, Switch,
+    clock::Moment,
     deadline::earliest,
     outbound, request,
     run::{Rule, arriving},

@@ -1,6 +1,5 @@
 use std::task::{Context, Poll};
 
-use crate::clock::Moment;
 use futures_util::{TryFutureExt, future::Either};
 use tower_service::Service;
 use tracing::Span;
@@ -8,6 +7,7 @@ use tracing::Span;
 use super::{ResponseFuture, TimeoutLayer, UncheckedFuture};
 use crate::{
     BoxError, Error, HasDeadline,
+    clock::Moment,
     run::{Bounded, Guard, Limit},
     task::Scope,
     telemetry::Report,

@@ -27,7 +27,6 @@ static FROM_ENVOY: HeaderName = HeaderName::from_static("x-envoy-expected-rq-tim
 static TO_ENVOY: HeaderName = HeaderName::from_static("x-envoy-upstream-rq-timeout-ms");
 static TRPC: HeaderName = HeaderName::from_static("trpc-timeout");
 
-/// In a tie between headers, the first here decides the dialect of the answer.
 pub(crate) static BUILT_IN: [Dialect; 6] = [
     Dialect::Grpc,
     Dialect::Connect,
@@ -160,13 +159,9 @@ impl Dialect {
     }
 }
 
-/// Every value of a header, repeated or joined by commas.
-fn values<'a>(
-    headers: &'a HeaderMap,
-    name: &HeaderName,
-) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    let lines = headers.get_all(name).into_iter();
-    lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','))
+/// The values in one header line, which may be joined by commas.
+fn values(line: &HeaderValue) -> impl Iterator<Item = &[u8]> {
+    line.as_bytes().split(|byte| *byte == b',')
 }
 
 /// One to `max_digits` decimal digits and nothing else, saturating.
@@ -187,11 +182,15 @@ pub(crate) fn shortest<'a>(
     mut on_malformed: impl FnMut(MalformedHeader),
 ) -> Option<(Duration, &'a Dialect)> {
     let mut shortest: Option<(Duration, &Dialect)> = None;
-    for dialect in dialects {
-        for value in values(headers, dialect.incoming_header()) {
+    // One pass over a request's few headers is quicker than hashing each dialect's name.
+    for (name, line) in headers {
+        let Some(dialect) = dialects.iter().find(|it| it.incoming_header() == name) else {
+            continue;
+        };
+        for value in values(line) {
             match dialect.decode(value) {
                 Ok(Some(time)) if shortest.is_none_or(|(least, _)| time < least) => {
-                    shortest = Some((time, dialect));
+                    shortest = Some((time, dialect))
                 }
                 Ok(_) => {}
                 Err(malformed) => on_malformed(malformed),
@@ -211,12 +210,11 @@ fn known(extra: &[Dialect]) -> impl Iterator<Item = (&Dialect, &HeaderName)> {
 /// The shortest limit that an outgoing request already states in its headers.
 #[inline]
 pub(crate) fn outgoing_limit(headers: &HeaderMap, extra: &[Dialect]) -> Option<Duration> {
-    if headers.is_empty() {
-        return None;
-    }
-    known(extra)
-        .flat_map(|(dialect, name)| values(headers, name).filter_map(|it| dialect.parse(it)?))
-        .min()
+    let limit = |(name, line): (&HeaderName, &HeaderValue)| {
+        let (dialect, _) = known(extra).find(|(_, known)| *known == name)?;
+        values(line).filter_map(|value| dialect.parse(value)?).min()
+    };
+    headers.iter().filter_map(limit).min()
 }
 
 /// Sets every deadline header that is present to `time_left`.

@@ -38,8 +38,9 @@ impl Protocol {
                 return Self::ConnectStream(content_type.clone());
             }
         }
-        if headers.contains_key(&CONNECT_VERSION)
-            || headers.contains_key(Dialect::Connect.incoming_header())
+        if headers
+            .keys()
+            .any(|name| name == CONNECT_VERSION || name == Dialect::Connect.incoming_header())
         {
             return Self::ConnectUnary;
         }
