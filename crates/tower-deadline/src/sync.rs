@@ -13,6 +13,8 @@ impl<T> Mutex<T> {
 
     #[inline]
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+        #[cfg(test)]
+        interleavings::switch();
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -22,5 +24,33 @@ pub(crate) fn register(slot: &mut Option<std::task::Waker>, waker: &std::task::W
     match slot {
         Some(old) => old.clone_from(waker),
         None => *slot = Some(waker.clone()),
+    }
+}
+
+/// Runs tests under shuttle, which picks the thread to go on with before every lock.
+#[cfg(test)]
+pub(crate) mod interleavings {
+    use std::{cell::Cell, time::Duration};
+
+    thread_local! {
+        // shuttle's threads all run on the test's one real thread.
+        static IS_EXPLORING: Cell<bool> = const { Cell::new(false) };
+    }
+
+    pub(super) fn switch() {
+        if IS_EXPLORING.get() && !std::thread::panicking() {
+            shuttle::thread::sleep(Duration::ZERO);
+        }
+    }
+
+    /// Runs `test` under many schedules. A lost wake-up shows as a deadlock.
+    pub(crate) fn explore(test: fn()) {
+        IS_EXPLORING.set(true);
+        shuttle::Runner::new(
+            shuttle::scheduler::RandomScheduler::new_from_seed(1, 20_000),
+            Default::default(),
+        )
+        .run(test);
+        IS_EXPLORING.set(false);
     }
 }

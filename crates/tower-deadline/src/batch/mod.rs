@@ -29,6 +29,8 @@
 
 mod flush;
 mod future;
+#[cfg(test)]
+mod interleavings;
 mod layer;
 mod pool;
 mod request;

@@ -288,3 +288,11 @@ impl<T, R, K: Hash + Eq> Drop for Owner<T, R, K> {
         drop(task);
     }
 }
+
+#[cfg(test)]
+impl<T, R, K> Pool<T, R, K> {
+    pub(super) fn is_empty(&self) -> bool {
+        let state = self.state.lock();
+        state.batches.is_empty() && state.open.is_empty() && state.waiting == 0
+    }
+}

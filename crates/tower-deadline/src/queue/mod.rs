@@ -34,6 +34,8 @@ mod background;
 mod choice;
 mod future;
 mod gate;
+#[cfg(test)]
+mod interleavings;
 mod layer;
 mod line;
 mod service;

@@ -1,6 +1,8 @@
 //! Making a request again, for a retry or a hedge.
 
 mod body;
+#[cfg(test)]
+mod interleavings;
 mod recording;
 
 use std::time::Duration;
