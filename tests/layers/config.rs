@@ -326,3 +326,10 @@ fn settings_that_defeat_each_other_are_warned_of() {
         assert_eq!(read(sound).unwrap().warnings(), []);
     }
 }
+
+#[test]
+fn a_duration_that_overflows_by_a_carry_is_refused() {
+    for text in ["'18446744073709551615s1000ms'", "'584542046090y 19763215s 1000ms'"] {
+        assert!(timeout(text).unwrap_err().contains("it is too long"), "{text}");
+    }
+}

@@ -45,6 +45,12 @@ fn parse(text: &str) -> Result<Option<Duration>, String> {
     {
         return Err("a number has a space in it, or no unit".to_owned());
     }
+    // humantime panics on a sum of exactly 2^64 s, which no text within these bounds can reach.
+    if size.len() > 64
+        || size.split(|it: char| !it.is_ascii_digit()).any(|digits| digits.len() > 11)
+    {
+        return Err("it is too long".to_owned());
+    }
     match humantime::parse_duration(size) {
         Ok(size) => Ok((!is_negative || size.is_zero()).then_some(size)),
         Err(humantime::DurationError::UnknownUnit { unit, .. }) if unit.is_empty() => {
