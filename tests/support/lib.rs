@@ -11,3 +11,16 @@ pub use self::{
     python::{output, package_dir, python, script, venv_program},
     telemetry::{Telemetry, capture_logs, logs},
 };
+
+/// The manual's examples, which run as doctests.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../../README.md")]
+    struct Readme;
+    #[doc = include_str!("../../docs/getting-started.md")]
+    struct GettingStarted;
+    #[doc = include_str!("../../docs/config.md")]
+    struct Config;
+    #[doc = include_str!("../../docs/telemetry.md")]
+    struct Telemetry;
+}
