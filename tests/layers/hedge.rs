@@ -101,3 +101,9 @@ async fn the_delay_is_learned_and_tiny_deadlines_do_not_shorten_it() {
     sleep(ms(200)).await;
     assert_eq!(backend.starts()[4101] - backend.starts()[4100], 101);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_pushback_of_over_a_minute_is_not_waited_for() {
+    let backend = Backend::new(|_, _| (0, answer(503, &[("retry-after", "61")])));
+    assert_eq!(outcome(&HedgeLayer::http().layer(backend), get(&[])).await, (None, 0));
+}

@@ -84,8 +84,10 @@ where
     (kind(&result), took)
 }
 
+type Started<T, E> = JoinHandle<(Result<T, E>, u64)>;
+
 /// Makes the call now, and finishes it in a task of its own, with the milliseconds that it took.
-pub fn start<S, Req>(service: &S, request: Req) -> JoinHandle<(Result<S::Response, S::Error>, u64)>
+pub fn start<S, Req>(service: &S, request: Req) -> Started<S::Response, S::Error>
 where
     S: Service<Req, Future: Send + 'static, Response: Send + 'static, Error: Send + 'static>
         + Clone,

@@ -343,3 +343,22 @@ async fn a_reserve_that_runs_out_further_down_is_still_the_callers_deadline() {
     let (response, took) = ask(receiver().layer(reserving), get(&[(OURS, "100")])).await;
     assert_eq!((status_and_marker(&response), took), ((504, true), 70));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_grpc_call_yields_to_an_outer_timer_only_near_its_deadline() {
+    let status = async |outer_timer: u64, takes: [u64; 2]| {
+        let handler = service_fn(move |_| async move {
+            sleep(ms(takes[0])).await;
+            sleep(ms(takes[1])).await;
+            answer(200, &[("grpc-status", "0")])
+        });
+        let mut request = get(&[GRPC, ("grpc-timeout", "100m")]);
+        *request.version_mut() = http::Version::HTTP_2;
+        let call = timed(receiver().layer(handler).oneshot(request));
+        let ((response, took), ()) = tokio::join!(call, sleep(ms(outer_timer)));
+        (response.unwrap().headers()["grpc-status"].clone(), took)
+    };
+    assert_eq!(status(85, [FOREVER, 0]).await, (4.into(), 85));
+    assert_eq!(status(50, [FOREVER, 0]).await, (4.into(), 100));
+    assert_eq!(status(50, [97, 2]).await, (0.into(), 99), "its own wake-ups do not end it");
+}

@@ -13,6 +13,7 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 use tracing::Span;
 
+use super::rival::Rival;
 use crate::{
     BoxError, Deadline, DeadlineBody, Error, MalformedHeader,
     body::Watch,
@@ -86,7 +87,11 @@ where
         let Exchange { responder, span, .. } = exchange;
         let response = match this.state.as_mut().project() {
             StateProj::Running { mut work, guard } => {
-                let margin = if guard.limit.is_own() { Duration::ZERO } else { exchange.margin };
+                let (waker, margin) = match &exchange.rival {
+                    Some(rival) if !guard.limit.is_own() => rival.on_poll(cx),
+                    _ => (cx.waker(), Duration::ZERO),
+                };
+                let cx = &mut Context::from_waker(waker);
                 let poll = |cx: &mut Context<'_>| span.in_scope(|| work.as_mut().poll(cx));
                 let result = ready!(guard.poll_with_margin(margin, cx, poll));
                 let (limit, scope) = (guard.limit, guard.take_scope());
@@ -111,7 +116,7 @@ pub(super) struct Exchange {
     /// The deadline in the request's headers, which also covers the response body.
     pub(super) caller: Limit,
     pub(super) timeout_body: bool,
-    pub(super) margin: Duration,
+    pub(super) rival: Option<Rival>,
     pub(super) report: Report,
     pub(super) span: Span,
 }

@@ -29,13 +29,14 @@
 //! # With tonic
 //!
 //! tonic's server has a `grpc-timeout` timer of its own, outside all layers, which answers
-//! `CANCELLED`. To answer `DEADLINE_EXCEEDED` ahead of it, this layer gives up on a gRPC call that
-//! is woken, and still not done, in the last eighth of its time (5 ms at most). When the layer
-//! ignores the caller's deadline, tonic's timer still drops the call, and only detached work
+//! `CANCELLED`. This layer answers `DEADLINE_EXCEEDED` ahead of it, and to do so may give up on a
+//! gRPC call up to 1 ms early, or 25 ms if something outside the layer wakes the call then. When the
+//! layer ignores the caller's deadline, tonic's timer still drops the call, and only detached work
 //! goes on.
 
 mod future;
 mod layer;
+mod rival;
 mod route;
 mod service;
 

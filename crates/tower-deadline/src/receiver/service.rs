@@ -2,7 +2,6 @@ use std::{
     convert::Infallible,
     sync::Arc,
     task::{Context, Poll},
-    time::Duration,
 };
 
 use futures_util::future::Either;
@@ -13,6 +12,7 @@ use tower_service::Service;
 use super::{
     ReceiverDeadlineLayer, ResponseFuture,
     future::{Exchange, Work},
+    rival::Rival,
     route::Resolved,
 };
 use crate::{
@@ -49,7 +49,7 @@ impl<S> ReceiverDeadline<S> {
             responder,
             caller: Limit::inherited(site, None, Moment::now()),
             timeout_body: settings.timeout_body,
-            margin: Duration::ZERO,
+            rival: None,
             report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
             span: layer_span!(
                 "deadline_receiver",
@@ -89,8 +89,7 @@ impl<S> ReceiverDeadline<S> {
         exchange.caller = Limit::inherited(site, Some(Deadline::on(since).plus(time)), since);
         exchange.responder.dialect = dialect.clone();
         if exchange.responder.protocol == Protocol::Grpc && request.version() == Version::HTTP_2 {
-            // tonic's timer may have been started a moment before this layer was called.
-            exchange.margin = (time / 8).min(Duration::from_millis(5));
+            exchange.rival = Some(Rival::new());
         }
         Ok(())
     }
