@@ -143,3 +143,15 @@ async fn the_sender_holds_the_body_to_the_deadline_and_passes_trailers() {
     assert_eq!(read(body(100).await).await, (Err(Some(DeadlineExceeded)), 100));
     assert_eq!(read(body(1000).await).await, (Ok((MESSAGE.repeat(10), Some(trailers))), 440));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_cap_that_runs_out_during_the_body_is_a_timeout() {
+    let server = service_fn(|_: Request<String>| async {
+        Ok::<_, BoxError>(Response::new(paced(40, endless())))
+    });
+    let client = TimeoutLayer::new(ms(100)).layer(SenderDeadlineLayer::new().layer(server));
+    let body =
+        async |left| after(left).scope(client.clone().oneshot(get(&[]))).await.unwrap().into_body();
+    assert_eq!(read(body(1000).await).await, (Err(Some(Timeout)), 100));
+    assert_eq!(read(body(100).await).await, (Err(Some(DeadlineExceeded)), 100));
+}

@@ -107,3 +107,15 @@ async fn a_pushback_of_over_a_minute_is_not_waited_for() {
     let backend = Backend::new(|_, _| (0, answer(503, &[("retry-after", "61")])));
     assert_eq!(outcome(&HedgeLayer::http().layer(backend), get(&[])).await, (None, 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_attempts_pushback_outlasts_anothers_plain_failure() {
+    let backend = Backend::new(|n, _| match n {
+        0 => (20, answer(503, &[("retry-after", "2")])),
+        1 => (20, answer(503, &[])),
+        _ => (0, ok()),
+    });
+    outcome(&HedgeLayer::http().delay(ms(15)).max_attempts(3).layer(backend.clone()), get(&[]))
+        .await;
+    assert_eq!(backend.starts(), [0, 15, 2020]);
+}

@@ -164,3 +164,24 @@ async fn a_hedged_body_that_outgrows_the_limit_still_arrives_once() {
     let hedge = HedgeLayer::http().delay(ms(15)).replay_limit(10).layer(server);
     assert_eq!(hedge.oneshot(put(upload())).await.unwrap().body(), "one two three");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_hedges_loser_cannot_take_the_rest_of_the_body_from_the_winner() {
+    for winner in [0, 1] {
+        let (log, bodies) = Log::pair();
+        let server = Backend::new(move |n, request: Request<ReplayBody>| {
+            log.push(request.into_body());
+            (if n == winner { 10 } else { FOREVER }, ok())
+        });
+        HedgeLayer::http()
+            .delay(ms(5))
+            .replay_limit(1)
+            .layer(server)
+            .oneshot(put(upload()))
+            .await
+            .unwrap();
+        let mut bodies = bodies.take();
+        assert!(bodies.remove(1 - winner).collect().await.is_err());
+        assert_eq!(text(bodies.remove(0)).await, "one two three");
+    }
+}

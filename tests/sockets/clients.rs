@@ -190,3 +190,19 @@ async fn reqwest_goes_under_the_whole_client_stack() {
         assert!(*bodies.lock().unwrap() == vec![whole; 2]);
     }
 }
+
+#[tokio::test]
+async fn a_post_is_not_repeated_when_reqwest_cannot_reach_its_redirect() {
+    let nobody = tokio::net::TcpSocket::new_v4().unwrap();
+    nobody.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let (visits, target) = (Visits::default(), format!("http://{}/", nobody.local_addr().unwrap()));
+    let seen = visits.clone();
+    let redirect = async move || {
+        seen.work(|_| 0).await;
+        axum::response::Redirect::to(&target)
+    };
+    let address = serve(Router::new().fallback(redirect)).await;
+    let post = reqwest().post(format!("http://{address}/")).build().unwrap();
+    RetryLayer::http().layer(reqwest()).oneshot(post).await.unwrap_err();
+    assert_eq!(visits.all().len(), 1);
+}

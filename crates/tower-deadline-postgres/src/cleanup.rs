@@ -50,10 +50,12 @@ impl Drop for Suspect {
 }
 
 async fn clean(connection: oneshot::Receiver<Suspect>, cancel: Option<(Cancel, CancelToken)>) {
-    // Statements run in order, so once this is answered, the interrupted one has ended.
+    // Statements run in order, so once this is answered, the interrupted one has ended. The
+    // `BEGIN` spares the server's log a warning when there is no transaction. In one that has failed
+    // it is an error, and the connection is closed.
     let mut idle = pin!(async {
         let suspect = connection.await.ok()?;
-        suspect.0.as_ref()?.batch_execute("ROLLBACK").await.ok()?;
+        suspect.0.as_ref()?.batch_execute("BEGIN; ROLLBACK").await.ok()?;
         Some(suspect)
     });
     let patience = if cancel.is_some() { GRACE } else { FIRST_TRY * 2u32.pow(TRIES) };

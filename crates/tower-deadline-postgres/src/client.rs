@@ -4,11 +4,11 @@ use std::fmt;
 
 use deadpool_postgres::Object;
 use tokio_postgres::{
-    IsolationLevel, Row, SimpleQueryMessage, Statement, ToStatement,
+    IsolationLevel, Row, SimpleQueryMessage, Statement,
     types::{ToSql, Type},
 };
 
-use crate::{Error, session::Session};
+use crate::{Error, Sql, session::Session};
 
 type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 
@@ -16,24 +16,26 @@ type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 macro_rules! statements {
     () => {
         statements! {
-            query(statement: &(impl ToStatement + ?Sized), params: Params<'_>) -> Vec<Row>;
-            query_one(statement: &(impl ToStatement + ?Sized), params: Params<'_>) -> Row;
-            query_opt(statement: &(impl ToStatement + ?Sized), params: Params<'_>) -> Option<Row>;
+            query(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Vec<Row>;
+            query_one(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Row;
+            query_opt(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Option<Row>;
             query_typed(query: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row>;
-            execute(statement: &(impl ToStatement + ?Sized), params: Params<'_>) -> u64;
+            execute(statement: &(impl Sql + ?Sized), params: Params<'_>) -> u64;
             prepare(query: &str) -> Statement;
             prepare_typed(query: &str, types: &[Type]) -> Statement;
             prepare_cached(query: &str) -> Statement;
             prepare_typed_cached(query: &str, types: &[Type]) -> Statement;
-            batch_execute(query: &str) -> (), inspects query;
-            simple_query(query: &str) -> Vec<SimpleQueryMessage>, inspects query;
+            batch_execute(query: &str) -> ();
+            simple_query(query: &str) -> Vec<SimpleQueryMessage>;
         }
     };
-    ($($name:ident($($argument:ident: $type:ty),*) -> $output:ty $(, inspects $sql:ident)?;)+) => {$(
+    ($($name:ident($sql:ident: $sql_type:ty $(, $argument:ident: $type:ty)*) -> $output:ty;)+) => {$(
         #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
-        pub async fn $name(&self, $($argument: $type),*) -> Result<$output, Error> {
-            $(self.session.inspect($sql);)?
-            self.session.run(self.inner().$name($($argument),*)).await
+        pub async fn $name(&self, $sql: $sql_type $(, $argument: $type)*) -> Result<$output, Error> {
+            if $sql.may_begin() {
+                self.session.roll_back_at_end();
+            }
+            self.session.run(self.inner().$name($sql $(, $argument)*)).await
         }
     )+};
 }
@@ -61,10 +63,13 @@ impl Client {
 
     /// Runs any other use of the driver's client, such as `COPY` or a row stream, as if it were one
     /// statement. Finish with streams inside `work`, since nothing watches them afterwards.
+    ///
+    /// Since `work` could leave a transaction open, the connection is rolled back before it is reused.
     pub async fn run<'a, T, F>(&'a self, work: impl FnOnce(&'a Object) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
+        self.session.roll_back_at_end();
         self.session.run(async { work(self.inner()).await }).await
     }
 

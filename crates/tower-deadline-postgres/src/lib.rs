@@ -7,9 +7,11 @@ mod client;
 mod error;
 mod pool;
 mod session;
+mod sql;
 
 pub use self::{
     client::{Client, Transaction, TransactionBuilder},
     error::Error,
     pool::DeadlinePool,
+    sql::Sql,
 };

@@ -1,7 +1,11 @@
-use std::{fmt, sync::Arc};
+use std::{fmt, pin::pin, sync::Arc, time::Duration};
 
 use deadpool_postgres::{Object, Pool, PoolError};
-use tokio::sync::Semaphore;
+use futures_util::future::{Either, select};
+use tokio::{
+    sync::{Semaphore, oneshot},
+    time::sleep,
+};
 use tokio_postgres::{
     Socket,
     tls::{MakeTlsConnect, TlsConnect},
@@ -9,6 +13,10 @@ use tokio_postgres::{
 use tower_deadline::Outbound;
 
 use crate::{Client, Error, cleanup::Cancel, session::Session};
+
+/// How long a connection is still tried for after its caller has left. A server that accepts and
+/// never answers would otherwise keep that place in the pool for good.
+const UNATTENDED: Duration = Duration::from_secs(30);
 
 /// A pool whose clients obey the task's deadline. Clones share it.
 #[derive(Clone)]
@@ -74,14 +82,21 @@ impl DeadlinePool {
             return self.pool.get().await;
         };
         let pool = self.pool.clone();
-        let connecting = tokio::spawn(async move {
+        let (mut sender, connection) = oneshot::channel();
+        tokio::spawn(async move {
             let _permit = permit;
-            pool.get().await
+            let mut connecting = pin!(pool.get());
+            let given_up = async {
+                sender.closed().await;
+                sleep(UNATTENDED).await;
+            };
+            let connected = match select(&mut connecting, pin!(given_up)).await {
+                Either::Left((connected, _)) => connected,
+                Either::Right(_) => return,
+            };
+            let _ = sender.send(connected);
         });
-        connecting.await.unwrap_or_else(|error| match error.try_into_panic() {
-            Ok(panic) => std::panic::resume_unwind(panic),
-            Err(_) => Err(PoolError::Closed),
-        })
+        connection.await.unwrap_or(Err(PoolError::Closed))
     }
 }
 

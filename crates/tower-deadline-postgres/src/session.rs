@@ -44,7 +44,7 @@ impl Session {
         Error: From<E>,
     {
         // The refused statement may be the one that would have ended a transaction.
-        let refused = |_: &_| self.needs_rollback.store(true, Relaxed);
+        let refused = |_: &_| self.roll_back_at_end();
         let mut call = self.outbound.begin().inspect_err(refused).map_err(Error::Deadline)?;
         if self.cleanup.lock().unwrap_or_else(PoisonError::into_inner).is_some() {
             return Err(Error::Interrupted);
@@ -56,13 +56,8 @@ impl Session {
         Ok(result?)
     }
 
-    /// Takes note of SQL that may open a transaction by hand. A false alarm costs one `ROLLBACK`.
-    pub(crate) fn inspect(&self, sql: &str) {
-        let opens =
-            |word: &str| word.eq_ignore_ascii_case("begin") || word.eq_ignore_ascii_case("start");
-        if sql.split(|character: char| !character.is_ascii_alphabetic()).any(opens) {
-            self.needs_rollback.store(true, Relaxed);
-        }
+    pub(crate) fn roll_back_at_end(&self) {
+        self.needs_rollback.store(true, Relaxed);
     }
 
     /// Returns `connection` to the pool, by way of the cleanup if it needs one.

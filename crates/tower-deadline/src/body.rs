@@ -25,8 +25,8 @@ use crate::{
 pin_project! {
     /// The body of a response that came through a receiver, a sender or an error layer.
     ///
-    /// It passes on the inner body's frames and size hint. At the deadline it drops the inner
-    /// body and ends in a way that cannot be taken for success: with the protocol's status, or
+    /// It passes on the inner body's frames and size hint. Once it is read past the deadline, it
+    /// drops the inner body and ends in a way that cannot be taken for success: with the protocol's status, or
     /// with an error. It is `Unpin` if `B` is.
     pub struct DeadlineBody<B> {
         #[pin]

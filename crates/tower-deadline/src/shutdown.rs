@@ -95,7 +95,8 @@ impl Shutdown {
     /// Refuses new work, flushes batches, and waits up to `limit` for accepted work to end.
     ///
     /// New requests fail with [`Closed`](crate::ErrorKind::Closed), and so does the work that is
-    /// left at the limit. Calling it again gives the same counts.
+    /// left at the limit, except that tasks from [`spawn`](crate::spawn) are only counted.
+    /// Calling it again gives the same counts.
     ///
     /// # Cancel safety
     ///

@@ -100,6 +100,7 @@ async fn with_no_deadline_or_enough_time_it_is_the_driver() {
         after(20_000).scope(work()).await.unwrap(),
         "one connection serves both"
     );
+    drop(pool.get().await.unwrap());
     let statements = server
         .log()
         .lines()
@@ -107,8 +108,8 @@ async fn with_no_deadline_or_enough_time_it_is_the_driver() {
         .count();
     assert_eq!(
         statements,
-        2 * 9,
-        "nothing is added (and the division fails before it is logged):\n{}",
+        2 * 10,
+        "nine of the user's (the division is not logged), and a rollback for `run`:\n{}",
         server.log()
     );
 }
@@ -281,4 +282,24 @@ async fn the_next_user_is_in_no_transaction() {
 
     pool.get().await.unwrap().batch_execute("begin").await.unwrap();
     assert!(!is_in_transaction(&pool).await, "begun by hand");
+    pool.get().await.unwrap().execute("START TRANSACTION", &[]).await.unwrap();
+    assert!(!is_in_transaction(&pool).await, "begun by a statement with parameters");
+    pool.get().await.unwrap().run(|it| it.batch_execute("BEGIN")).await.unwrap();
+    assert!(!is_in_transaction(&pool).await, "begun out of sight");
+}
+
+#[tokio::test]
+async fn a_connection_that_hangs_gives_its_place_in_the_pool_back() {
+    let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let mut config = tokio_postgres::Config::new();
+    config.host("127.0.0.1").port(silent.local_addr().unwrap().port()).user("postgres");
+    let manager = deadpool_postgres::Manager::new(config, tokio_postgres::NoTls);
+    let pool = deadpool_postgres::Pool::builder(manager).max_size(1).build().unwrap();
+    let pool = DeadlinePool::new(pool, tokio_postgres::NoTls);
+    assert_expired(after(100).scope(pool.get()).await);
+    let (mut socket, _) = silent.accept().await.unwrap();
+    tokio::time::pause();
+    sleep(ms(31_000)).await;
+    tokio::time::resume();
+    tokio::time::timeout(ms(10_000), socket.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
 }

@@ -24,7 +24,7 @@ pub enum Verdict {
     RetryAfter(Duration),
     /// The server failed, and the request must not be repeated.
     Failure,
-    /// The result is final, and says nothing about the server.
+    /// The result says nothing about the server, and the request is not repeated.
     Ignore,
 }
 
@@ -82,6 +82,8 @@ pub enum Health {
 pub struct Nature {
     /// Sending it twice does no harm.
     pub(crate) repeatable: bool,
+    /// A connection that fails may be the second, after the first server has done the work.
+    pub(crate) follows_redirects: bool,
     pub(crate) grpc: bool,
 }
 
@@ -111,7 +113,7 @@ pub trait Classify<Req, Res> {
 
 impl<Req, Res> Classify<Req, Res> for Classifier<Res> {
     fn nature(&self, _: &Req) -> Nature {
-        Nature { repeatable: true, grpc: false }
+        Nature { repeatable: true, follows_redirects: false, grpc: false }
     }
 
     fn classify(&self, _: Nature, result: &Result<Res, BoxError>) -> (Again, Health) {

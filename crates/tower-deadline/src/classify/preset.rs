@@ -21,7 +21,8 @@ const DATA_LOSS: u8 = 15;
 /// The classifier of a layer that was made with `http()`, `grpc()` or `otlp()`.
 ///
 /// All three repeat a request whose connection could not be made, and none repeats one that failed
-/// by the caller's deadline.
+/// by the caller's deadline. With reqwest, the connection that failed may be that of a redirect, so
+/// there `http` still asks for a request that is safe to repeat.
 ///
 /// | Preset | Also repeats |
 /// |---|---|
@@ -140,7 +141,7 @@ impl Preset {
             return (again(nature.repeatable && wanted), Health::Unknown);
         }
         if transport::is_connect_failure(&**error) {
-            return (Again::SOON, Health::Bad);
+            return (again(nature.repeatable || !nature.follows_redirects), Health::Bad);
         }
         if transport::is_callers_fault(&**error) {
             return (Again::Never, Health::Unknown);
@@ -157,6 +158,8 @@ impl Preset {
 
 /// A request whose protocol the presets know, with its response `Res`.
 pub trait Inspect<Res> {
+    const FOLLOWS_REDIRECTS: bool = false;
+
     fn request_head(&self) -> Option<(&Method, &HeaderMap)> {
         None
     }
@@ -187,6 +190,7 @@ impl<Req: Inspect<Res>, Res> Classify<Req, Res> for Preset {
         };
         Nature {
             repeatable: self.rules != Rules::Http || head.is_some_and(is_idempotent),
+            follows_redirects: Req::FOLLOWS_REDIRECTS,
             grpc: self.rules != Rules::Http
                 && head.is_none_or(|(_, headers)| Protocol::of(headers).is_grpc()),
         }

@@ -15,7 +15,7 @@ use tower_service::Service;
 use crate::{
     BoxError, CallInfo, Deadline, HasDeadline, SenderDeadlineLayer,
     classify::Inspect,
-    repeat::{Kept, Original, Repeatable, Replayable},
+    repeat::{Kept, Original, Recording, Repeatable, Replayable},
     sender::{self, Outgoing, SenderDeadline},
     wire,
 };
@@ -128,6 +128,8 @@ impl Future for ReqwestFuture {
 }
 
 impl Inspect<Response> for Request {
+    const FOLLOWS_REDIRECTS: bool = true;
+
     fn request_head(&self) -> Option<(&Method, &HeaderMap)> {
         Some((self.method(), self.headers()))
     }
@@ -175,12 +177,8 @@ impl Original for Copyable {
         Some(request)
     }
 
-    fn is_intact(&self) -> bool {
-        self.1.as_ref().is_none_or(Kept::is_intact)
-    }
-
-    fn recall(&self) -> bool {
-        self.1.as_ref().is_none_or(Kept::recall)
+    fn recording(&self) -> Option<&Recording> {
+        self.1.as_ref()?.recording()
     }
 }
 

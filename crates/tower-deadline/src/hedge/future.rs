@@ -60,6 +60,8 @@ pub(super) struct Plan<S, C, O> {
     delay: Option<Duration>,
     attempts: u32,
     next: Option<Deadline>,
+    /// The end of the longest pushback so far. `None` once an attempt has failed for good.
+    not_before: Option<Deadline>,
     /// The next attempt has passed its checks already, since a failure was given up for it.
     promised: bool,
     succeeded: bool,
@@ -83,6 +85,7 @@ impl<S, C, O: Original> Plan<S, C, O> {
             delay,
             attempts: 1,
             next: delay.map(|delay| Deadline::on(limit.since).plus(delay)),
+            not_before: Some(Deadline::on(limit.since)),
             promised: false,
             succeeded: false,
         }
@@ -115,23 +118,40 @@ impl<S, C, O: Original> Plan<S, C, O> {
         Some(request)
     }
 
+    fn won(&self, winner: u32) {
+        (0..self.attempts)
+            .filter(|it| *it != winner)
+            .for_each(|loser| self.original.dismiss(loser));
+        if winner > 0 {
+            self.limit.site.count(Metric::HedgeWon);
+        }
+    }
+
     /// Reacts to a failed attempt, and says whether there is still something to wait for.
     fn failed(&mut self, again: Again, others_running: bool) -> bool {
-        let (Again::AtLeast(wait) | Again::Exactly(wait)) = again else {
-            (self.next, self.attempts) = (None, u32::MAX);
+        self.not_before = match again {
+            Again::AtLeast(wait) | Again::Exactly(wait) => {
+                self.not_before.map(|at| at.max(Deadline::after(wait)))
+            }
+            Again::Never | Again::Forbidden => None,
+        };
+        self.next = self.not_before;
+        let Some(start) = self.next else {
             return others_running;
         };
-        let start = Deadline::after(wait);
-        self.next = Some(start);
         if others_running {
             return true;
         }
         // A request with no deadline must not be parked for as long as a server likes.
-        self.promised =
-            wait <= MAX_PUSHBACK && self.allows(start.moment()) && self.original.recall();
+        self.promised = start.remaining() <= MAX_PUSHBACK
+            && self.allows(start.moment())
+            && self.original.recall();
         self.promised
     }
 }
+
+/// The attempts after the first that are running, each with its number.
+type Hedges<F> = Vec<(u32, Pin<Box<F>>)>;
 
 const MAX_PUSHBACK: Duration = Duration::from_secs(60);
 
@@ -161,7 +181,7 @@ pin_project! {
     {
         #[pin]
         first: Option<Call<S, Attempt<C, Req>>>,
-        hedges: Vec<Pin<Box<Call<S, Attempt<C, Req>>>>>,
+        hedges: Hedges<Call<S, Attempt<C, Req>>>,
         timer: Timer,
         plan: Option<Plan<S, C, OriginalOf<C, Req>>>,
     }
@@ -191,15 +211,16 @@ where
         loop {
             let finished = poll_attempts(this.first.as_mut(), this.hedges, cx);
             let is_running = this.first.is_some() || !this.hedges.is_empty();
-            if let Poll::Ready((result, is_hedge)) = finished {
+            if let Poll::Ready((result, attempt)) = finished {
                 let (again, health) = plan.layer.classifier.judge(plan.nature, &result);
                 plan.succeeded = health == Health::Good && again == Again::Never;
-                if plan.succeeded && is_hedge {
-                    plan.limit.site.count(Metric::HedgeWon);
+                if plan.succeeded {
+                    plan.won(attempt);
                 }
                 if plan.succeeded || !plan.failed(again, is_running) {
                     return Poll::Ready(result);
                 }
+                plan.original.dismiss(attempt);
                 continue;
             }
             let Some(next) = plan.next else {
@@ -211,7 +232,7 @@ where
             match plan.fire() {
                 Some(request) => {
                     let call = Call::start(&mut plan.service, request, plan.limit.site);
-                    this.hedges.push(Box::pin(call));
+                    this.hedges.push((plan.attempts - 1, Box::pin(call)));
                 }
                 None if is_running => return Poll::Pending,
                 None => return Poll::Ready(Err(ReplayError.into())),
@@ -220,20 +241,19 @@ where
     }
 }
 
-/// Takes out an attempt that has finished, and gives its result and whether it was a hedge.
+/// Takes out an attempt that has finished, and gives its result and its number.
 fn poll_attempts<F: Future>(
     mut first: Pin<&mut Option<F>>,
-    hedges: &mut Vec<Pin<Box<F>>>,
+    hedges: &mut Hedges<F>,
     cx: &mut Context<'_>,
-) -> Poll<(F::Output, bool)> {
+) -> Poll<(F::Output, u32)> {
     if let Some(Poll::Ready(result)) = first.as_mut().as_pin_mut().map(|call| call.poll(cx)) {
         first.set(None);
-        return Poll::Ready((result, false));
+        return Poll::Ready((result, 0));
     }
     for index in 0..hedges.len() {
-        if let Poll::Ready(result) = hedges[index].as_mut().poll(cx) {
-            drop(hedges.remove(index));
-            return Poll::Ready((result, true));
+        if let Poll::Ready(result) = hedges[index].1.as_mut().poll(cx) {
+            return Poll::Ready((result, hedges.remove(index).0));
         }
     }
     Poll::Pending

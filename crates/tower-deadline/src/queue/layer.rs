@@ -48,6 +48,9 @@ impl QueueLayer {
     /// `on_failure` is given its error, if it fails, panics or is dropped by a
     /// [`Shutdown`](crate::Shutdown). The queue is in memory: what is in it when the process dies
     /// is lost.
+    ///
+    /// For HTTP, collect the request's body above the queue, since the client may be gone when the
+    /// work starts. Below it, turn error responses into errors, since only those are failures.
     #[must_use]
     pub fn background(
         self,

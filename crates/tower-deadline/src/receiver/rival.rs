@@ -6,15 +6,13 @@
 //! inside the receiver asked for, close to the deadline, is taken to be that one.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    mem,
+    sync::Arc,
     task::{Context, Wake, Waker},
     time::Duration,
 };
 
-use futures_util::task::AtomicWaker;
+use crate::sync::{Mutex, register};
 
 /// How close to the deadline a poll from outside counts.
 const OUTSIDE: Duration = Duration::from_millis(25);
@@ -26,31 +24,34 @@ pub(super) struct Rival {
     waker: Waker,
 }
 
-struct Relay {
-    woken: AtomicBool,
-    task: AtomicWaker,
+struct Relay(Mutex<State>);
+
+struct State {
+    task: Option<Waker>,
+    /// Something inside has asked for the next poll.
+    is_asked_for: bool,
 }
 
 impl Wake for Relay {
     fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
-    }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        self.woken.store(true, Ordering::Release);
-        self.task.wake();
+        let mut state = self.0.lock();
+        state.is_asked_for = true;
+        let task = state.task.take();
+        drop(state);
+        task.into_iter().for_each(Waker::wake);
     }
 }
 
 impl Rival {
     pub(super) fn new() -> Self {
-        let relay = Arc::new(Relay { woken: AtomicBool::new(true), task: AtomicWaker::new() });
+        let relay = Arc::new(Relay(Mutex::new(State { task: None, is_asked_for: true })));
         Self { waker: relay.clone().into(), relay }
     }
 
     /// The waker for everything inside, and how close to the deadline this poll is the last.
     pub(super) fn on_poll(&self, cx: &Context<'_>) -> (&Waker, Duration) {
-        self.relay.task.register(cx.waker());
-        (&self.waker, if self.relay.woken.swap(false, Ordering::AcqRel) { ANY } else { OUTSIDE })
+        let mut state = self.relay.0.lock();
+        register(&mut state.task, cx.waker());
+        (&self.waker, if mem::take(&mut state.is_asked_for) { ANY } else { OUTSIDE })
     }
 }

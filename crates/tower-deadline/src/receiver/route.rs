@@ -60,6 +60,9 @@ impl RouteSettings {
     /// Whether a handler that has started runs to its end, in a task of its own, when the time
     /// runs out or the caller goes. The caller is still answered on time, and the calls that the
     /// handler makes still obey the deadline. Default: `false`, which drops the handler.
+    ///
+    /// A queue between the receiver and the handler spares it too. A timeout, retry, hedge or
+    /// breaker there still drops it at the deadline.
     #[must_use]
     pub fn run_to_end(mut self, run_to_end: bool) -> Self {
         self.run_to_end = Some(run_to_end);

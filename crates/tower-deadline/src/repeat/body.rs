@@ -90,15 +90,7 @@ impl<B> Kept<B> {
         }
     }
 
-    pub(crate) fn is_intact(&self) -> bool {
-        self.recording().is_none_or(Recording::is_intact)
-    }
-
-    pub(crate) fn recall(&self) -> bool {
-        self.recording().is_none_or(Recording::recall)
-    }
-
-    fn recording(&self) -> Option<&Recording> {
+    pub(crate) fn recording(&self) -> Option<&Recording> {
         match &self.0 {
             How::Recorded(recording, _) => Some(recording),
             _ => None,

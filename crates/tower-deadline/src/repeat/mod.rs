@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use http::request::Parts;
 
-pub(crate) use self::recording::ReplayError;
+pub(crate) use self::recording::{Recording, ReplayError};
 pub use self::{
     body::{Kept, Replayable},
     recording::ReplayBody,
@@ -30,15 +30,26 @@ pub trait Original {
     /// The request for the attempt that follows `previous` others, unless its body is lost.
     fn attempt(&self, previous: u32) -> Option<Self::Attempt>;
 
+    /// The recording, if the body is a stream.
+    fn recording(&self) -> Option<&Recording> {
+        None
+    }
+
     /// Whether [`attempt`](Self::attempt) would succeed now.
     fn is_intact(&self) -> bool {
-        true
+        self.recording().is_none_or(Recording::is_intact)
     }
 
     /// Stops earlier attempts from reading the body any further, so that it stays intact. Does
     /// nothing, and returns `false`, if it is lost already.
     fn recall(&self) -> bool {
-        true
+        self.recording().is_none_or(Recording::recall)
+    }
+
+    /// Stops one attempt, counted from 0, from reading the body. Its connection may go on doing so
+    /// after its future is gone, and past the replay limit only one reader can have the rest.
+    fn dismiss(&self, attempt: u32) {
+        self.recording().inspect(|recording| recording.dismiss(attempt));
     }
 }
 
@@ -186,11 +197,7 @@ impl<B: Replayable> Original for HttpOriginal<B> {
         Some(request)
     }
 
-    fn is_intact(&self) -> bool {
-        self.body.is_intact()
-    }
-
-    fn recall(&self) -> bool {
-        self.body.recall()
+    fn recording(&self) -> Option<&Recording> {
+        self.body.recording()
     }
 }

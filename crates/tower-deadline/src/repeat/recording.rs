@@ -38,10 +38,13 @@ struct Tape {
     wanted: bool,
     intact: bool,
     readers: Slab<Reader>,
+    /// The number of the latest attempt, from 0.
+    attempt: u32,
 }
 
 #[derive(Default)]
 struct Reader {
+    attempt: u32,
     position: u64,
     sent_trailers: bool,
     cut_off: bool,
@@ -129,7 +132,9 @@ fn update<T>(tape: &Mutex<Tape>, change: impl FnOnce(&mut Tape, &mut Vec<Waker>)
 }
 
 /// The right to start more readers. Once it is dropped, a lone reader stops recording.
-pub(super) struct Recording(Arc<Mutex<Tape>>);
+pub struct Recording(Arc<Mutex<Tape>>);
+
+opaque_debug!(Recording);
 
 impl Recording {
     pub(super) fn start<B>(source: B, limit: usize) -> (Self, ReplayBody)
@@ -148,18 +153,28 @@ impl Recording {
             wanted: true,
             intact: true,
             readers,
+            attempt: 0,
         }));
         (Self(tape.clone()), ReplayBody(Some((tape, key))))
     }
 
     pub(super) fn reader(&self) -> Option<ReplayBody> {
         let mut tape = self.0.lock();
-        let key = tape.intact.then(|| tape.readers.insert(Reader::default()))?;
+        tape.attempt += 1;
+        let reader = Reader { attempt: tape.attempt, ..Reader::default() };
+        let key = tape.intact.then(|| tape.readers.insert(reader))?;
         Some(ReplayBody(Some((self.0.clone(), key))))
     }
 
     pub(super) fn is_intact(&self) -> bool {
         self.0.lock().intact
+    }
+
+    pub(super) fn dismiss(&self, attempt: u32) {
+        update(&self.0, |tape, wake| {
+            tape.readers.iter_mut().for_each(|(_, it)| it.cut_off |= it.attempt == attempt);
+            tape.take_wakers(wake);
+        });
     }
 
     pub(super) fn recall(&self) -> bool {

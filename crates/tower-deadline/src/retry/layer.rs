@@ -132,6 +132,8 @@ impl<C> RetryLayer<C> {
 
     /// Caps each attempt after the first, on top of any timeout below. Default: zero, which means
     /// no cap.
+    ///
+    /// To a breaker below, this cap is the caller's deadline, so running out of it does not count.
     #[must_use]
     pub fn later_attempt_timeout(mut self, timeout: Duration) -> Self {
         self.backoff.later_attempt_timeout = timeout;

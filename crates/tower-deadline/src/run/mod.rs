@@ -2,6 +2,7 @@
 
 mod bounded;
 mod call;
+mod cap;
 mod detach;
 mod guard;
 mod limit;

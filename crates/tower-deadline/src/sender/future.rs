@@ -14,7 +14,7 @@ use super::keep::Keeper;
 use crate::{
     BoxError, Deadline, DeadlineBody, Error,
     body::Watch,
-    run::Guard,
+    run::{Guard, Limit},
     telemetry::Report,
     wire::{self, Protocol},
 };
@@ -54,6 +54,8 @@ pub(super) struct Exchange {
     pub(super) span: Span,
     /// The deadline as the header put it, which rounding may have made a little earlier.
     pub(super) told: Option<Deadline>,
+    /// The timeout above, if its cap is this call's deadline.
+    pub(super) capped_by: Option<Limit>,
     pub(super) calls_back_for_body_only: bool,
 }
 
@@ -143,6 +145,8 @@ where
         }
         Poll::Ready(match result {
             Ok(response) => {
+                let limit =
+                    exchange.capped_by.filter(|it| it.deadline == limit.deadline).unwrap_or(limit);
                 let watch = Watch::new(limit, scope, exchange.report, exchange.span);
                 Ok(watch.over(response, Protocol::Http))
             }

@@ -60,6 +60,7 @@ impl<S> SenderDeadline<S> {
             report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
             span: outbound::span(site),
             told: None,
+            capped_by: None,
             calls_back_for_body_only: layer.calls_back_for_body_only,
         };
 
@@ -73,6 +74,7 @@ impl<S> SenderDeadline<S> {
             Ok(guard) => guard,
             Err(error) => return ResponseFuture::refused(error, exchange),
         };
+        exchange.capped_by = guard.limit.capping_layer();
         if let Some(deadline) = arrived {
             request.set_deadline(arrived);
             let (headers, left) = (request.headers(), deadline.remaining_at(now));

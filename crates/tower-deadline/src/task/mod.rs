@@ -29,7 +29,9 @@ impl Deadline {
 
     /// Makes this the current deadline inside `future`, unless the current one is earlier.
     ///
-    /// It does not cut `future` short. The layers and drivers that `future` calls do that.
+    /// It does not cut `future` short. The layers and drivers that `future` calls do that. They
+    /// read the deadline when they are called, so make the call inside `future`, with an `async`
+    /// block or `oneshot`.
     ///
     /// ```
     /// use std::time::Duration;

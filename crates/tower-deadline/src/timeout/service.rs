@@ -53,7 +53,7 @@ where
     #[inline]
     fn call(&mut self, mut request: Req) -> Self::Future {
         let (mut guard, report) = or_refuse!(self.admit(&mut request), ResponseFuture::new);
-        let entered = guard.enter();
+        let entered = (guard.limit.show_cap(), guard.enter());
         let call = self.inner.call(request);
         drop(entered);
         ResponseFuture::new(Bounded::reporting(call, guard, report))
@@ -77,7 +77,7 @@ where
         let TimeoutLayer { entry, rule, detacher, .. } = &self.layer;
         let Some(detacher) = detacher.as_ref().filter(|_| rule.erases()) else {
             let (mut guard, report) = or_refuse!(self.admit(&mut request), UncheckedFuture::new);
-            let entered = guard.enter();
+            let entered = (guard.limit.show_cap(), guard.enter());
             let call = Either::Left(self.inner.call(request).err_into());
             drop(entered);
             return UncheckedFuture::new(Bounded::reporting(call, guard, report));

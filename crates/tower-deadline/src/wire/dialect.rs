@@ -65,6 +65,7 @@ pub enum Dialect {
     /// `trpc-timeout`, of tRPC over HTTP. Zero means no deadline.
     Trpc,
     /// A header of your own, in whole milliseconds. Otherwise it is like [`Http`](Self::Http).
+    /// Only the layers that are given it know it, so only they can strip or rewrite it.
     Custom(HeaderName),
 }
 
