@@ -16,4 +16,5 @@ mod replay;
 mod retry;
 mod sender;
 mod shutdown;
+mod stacking;
 mod timeout;

@@ -192,3 +192,19 @@ async fn a_cheap_request_with_a_short_deadline_keeps_its_place_in_a_passing_burs
             .await;
     assert_eq!(ends, [(None, 20), (None, 25), (None, 225)]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_estimate_follows_more_requests_than_are_timed() {
+    let queue = QueueLayer::new(1000, 0);
+    let service = queue.layer(sleeper());
+    for takes in [2, 20, 5] {
+        // Ten a millisecond.
+        for _ in 0..200 {
+            (0..10).for_each(|_| drop(start(&service, WithDeadline::new(takes))));
+            sleep(ms(1)).await;
+        }
+        sleep(ms(50)).await;
+        assert!(queue.estimate().unwrap().abs_diff(ms(takes)) < ms(1) / 100);
+        assert_eq!(queue.in_flight(), 0);
+    }
+}

@@ -185,3 +185,26 @@ async fn a_hedges_loser_cannot_take_the_rest_of_the_body_from_the_winner() {
         assert_eq!(text(bodies.remove(0)).await, "one two three");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn every_attempt_has_the_whole_head() {
+    for tag in [None, Some(7u8)] {
+        let backend = Backend::new(move |_, request: Request<String>| {
+            assert_eq!((request.method().as_str(), request.uri().query()), ("PUT", Some("q")));
+            assert_eq!(request.version(), http::Version::HTTP_2);
+            assert_eq!(request.headers()["a"], "b");
+            assert_eq!(request.extensions().get().copied(), tag);
+            (10, answer(503, &[]))
+        });
+        let request = || {
+            let request = Request::put("/?q").version(http::Version::HTTP_2).header("a", "b");
+            let mut request = request.extension(after(1000)).body(String::new()).unwrap();
+            tag.map(|tag| request.extensions_mut().insert(tag));
+            request
+        };
+        outcome(&RetryLayer::http().max_attempts(2).jitter(0.0).layer(backend.clone()), request())
+            .await;
+        outcome(&HedgeLayer::http().delay(ms(5)).layer(backend.clone()), request()).await;
+        assert_eq!(backend.time_left(), [1000, 890, 1000, 995].map(Some));
+    }
+}

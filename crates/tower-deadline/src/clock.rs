@@ -26,6 +26,14 @@ impl Moment {
 
     #[inline]
     pub(crate) fn of(instant: Instant) -> Self {
+        match instant.checked_duration_since(*EPOCH) {
+            Some(after) if after.as_secs() <= u32::MAX.into() => Self::new(ZERO + nanos(after)),
+            _ => Self::of_distant(instant),
+        }
+    }
+
+    #[cold]
+    fn of_distant(instant: Instant) -> Self {
         let epoch = *EPOCH;
         Self::new(match instant.checked_duration_since(epoch) {
             Some(after) => ZERO.saturating_add(nanos(after)),
@@ -75,6 +83,10 @@ impl Moment {
 /// Saturating.
 #[inline]
 pub(crate) fn nanos(duration: Duration) -> u64 {
-    let whole = duration.as_secs().saturating_mul(1_000_000_000);
-    whole.saturating_add(duration.subsec_nanos().into())
+    match duration.as_secs() {
+        seconds if seconds < u64::MAX / 1_000_000_000 => {
+            seconds * 1_000_000_000 + u64::from(duration.subsec_nanos())
+        }
+        _ => u64::MAX,
+    }
 }

@@ -85,6 +85,20 @@ macro_rules! or_refuse {
     };
 }
 
+/// Evaluates `$work`, a future, in the context of an admitted request, and puts it under a guard.
+/// A function would take a closure, and the request would be copied into that.
+macro_rules! bounded {
+    ($admitted:expr, $ticket:expr, $work:expr) => {{
+        let mut scope = $admitted.scope($ticket);
+        let entered = $admitted.enter(&mut scope);
+        // Leaving a scope does not panic. Told so, the compiler builds the work in its place.
+        let work = std::mem::ManuallyDrop::new($work);
+        drop(entered);
+        let work = std::mem::ManuallyDrop::into_inner(work);
+        $crate::run::Bounded::Running { work, guard: $admitted.guard(scope) }
+    }};
+}
+
 /// A span at debug level, with empty fields. Unlike tracing's own, it costs nothing when there is
 /// no subscriber and the `log` feature is on.
 macro_rules! layer_span {

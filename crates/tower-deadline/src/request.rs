@@ -54,6 +54,12 @@ pub trait HasDeadline {
         CallInfo::default()
     }
 
+    /// The deadline in place, where that saves a second look-up.
+    #[doc(hidden)]
+    fn deadline_mut(&mut self) -> Option<&mut Deadline> {
+        None
+    }
+
     /// Whether a receiver has promised that the handler, once started, runs to its end.
     #[doc(hidden)]
     fn runs_to_end(&self) -> bool {
@@ -88,6 +94,12 @@ impl<B> HasDeadline for http::Request<B> {
         CallInfo::new(self.method().clone(), self.uri().clone())
     }
 
+    #[inline]
+    fn deadline_mut(&mut self) -> Option<&mut Deadline> {
+        self.extensions_mut().get_mut()
+    }
+
+    #[inline]
     fn runs_to_end(&self) -> bool {
         self.extensions().get::<RunsToEnd>().is_some()
     }

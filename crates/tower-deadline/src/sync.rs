@@ -14,7 +14,7 @@ impl<T> Mutex<T> {
     #[inline]
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
         #[cfg(test)]
-        interleavings::switch();
+        interleavings::switch_until_free(&self.0);
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -27,19 +27,33 @@ pub(crate) fn register(slot: &mut Option<std::task::Waker>, waker: &std::task::W
     }
 }
 
-/// Runs tests under shuttle, which picks the thread to go on with before every lock.
+/// Runs tests under shuttle, which picks the thread to go on with before every lock, and every
+/// change to a queue's count of slots.
 #[cfg(test)]
 pub(crate) mod interleavings {
-    use std::{cell::Cell, time::Duration};
+    use std::{
+        cell::Cell,
+        sync::{Mutex, TryLockError},
+        time::Duration,
+    };
 
     thread_local! {
         // shuttle's threads all run on the test's one real thread.
         static IS_EXPLORING: Cell<bool> = const { Cell::new(false) };
     }
 
-    pub(super) fn switch() {
+    pub(crate) fn switch() {
         if IS_EXPLORING.get() && !std::thread::panicking() {
             shuttle::thread::sleep(Duration::ZERO);
+        }
+    }
+
+    /// Blocking on a lock that a suspended thread holds would stop them all.
+    pub(super) fn switch_until_free<T>(mutex: &Mutex<T>) {
+        switch();
+        while IS_EXPLORING.get() && matches!(mutex.try_lock(), Err(TryLockError::WouldBlock)) {
+            assert!(!std::thread::panicking(), "a suspended thread holds the lock");
+            shuttle::thread::yield_now();
         }
     }
 

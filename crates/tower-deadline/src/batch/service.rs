@@ -71,12 +71,10 @@ where
 
     fn call(&mut self, mut item: T) -> Self::Future {
         let layer = &self.layer;
-        let mut guard =
+        let (admitted, own_ticket) =
             or_refuse!(layer.entry.admit(&Rule::INHERIT, &mut item), ResponseFuture::new);
-        let limit = guard.limit;
-        let entered = guard.enter();
-        let ticket = task::current_ticket();
-        drop(entered);
+        let limit = admitted.limit;
+        let ticket = own_ticket.clone().or_else(task::current_ticket);
         let key = (layer.key.0)(&item);
         let weight = layer.weight.as_ref().map_or(1, |weight| (weight.0)(&item));
         let (reply, result) = oneshot::channel();
@@ -86,6 +84,7 @@ where
         if let Some(batch) = opened {
             tokio::spawn(flush::run(batch, self.inner.clone()));
         }
+        let guard = admitted.guard(admitted.scope(own_ticket));
         ResponseFuture::new(Bounded::new(Awaiting::new(seat, result, &limit), guard))
     }
 }

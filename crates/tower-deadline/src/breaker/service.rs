@@ -65,9 +65,9 @@ where
 
     fn call(&mut self, mut request: Req) -> Self::Future {
         let (layer, refusal) = (&self.layer, self.refusal.take());
-        let mut guard =
+        let (admitted, ticket) =
             or_refuse!(layer.entry.admit(&Rule::INHERIT, &mut request), ResponseFuture::new);
-        let Limit { site, since, .. } = guard.limit;
+        let Limit { site, since, .. } = admitted.limit;
         if let Some(wait) = refusal {
             return ResponseFuture::new(Bounded::refused(circuit_open(site, wait)));
         }
@@ -81,9 +81,8 @@ where
         );
         let (pass, nature) =
             (Pass::new(layer.clone(), key, epoch), layer.classifier.nature(&request));
-        let entered = guard.enter();
-        let call = Counted::new(self.inner.call(request), nature, pass);
-        drop(entered);
-        ResponseFuture::new(Bounded::new(call, guard))
+        ResponseFuture::new(bounded!(admitted, ticket, {
+            Counted::new(admitted.limit.handoff().call(&mut self.inner, request), nature, pass)
+        }))
     }
 }

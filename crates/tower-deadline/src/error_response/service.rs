@@ -38,6 +38,6 @@ where
         if let Some((_, dialect)) = wire::shortest(request.headers(), &wire::BUILT_IN, drop) {
             responder.dialect = dialect.clone();
         }
-        ResponseFuture::new(Call::start(&mut self.inner, request, self.layer.site), responder)
+        ResponseFuture::new(Call::start(&mut self.inner, request, self.layer.site, None), responder)
     }
 }

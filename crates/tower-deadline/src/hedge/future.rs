@@ -231,7 +231,7 @@ where
             }
             match plan.fire() {
                 Some(request) => {
-                    let call = Call::start(&mut plan.service, request, plan.limit.site);
+                    let call = Call::start(&mut plan.service, request, plan.limit.site, None);
                     this.hedges.push((plan.attempts - 1, Box::pin(call)));
                 }
                 None if is_running => return Poll::Pending,

@@ -13,7 +13,7 @@ use crate::{
     BoxError, HasDeadline, Preset,
     classify::Classify,
     repeat::{self, Attempt, Repeat, Repeatable},
-    run::{Bounded, Call},
+    run::Call,
 };
 
 /// The service that [`HedgeLayer`] makes.
@@ -47,16 +47,17 @@ where
         let nature = layer.classifier.nature(&request);
         let is_hedged = nature.repeatable && layer.max_attempts > 1 && layer.covers(&request);
         let mut request = C::wrap(request);
-        let mut guard = or_refuse!(repeat::admit(&layer.entry, &mut request), ResponseFuture::new);
+        let (admitted, ticket) =
+            or_refuse!(repeat::admit(&layer.entry, &mut request), ResponseFuture::new);
         if let Some(budget) = &layer.budget {
             budget.deposit();
         }
         let (first, original) = request.split(is_hedged.then_some(layer.replay_limit));
         let plan = original
-            .map(|it| Plan::new(layer.clone(), self.inner.clone(), it, nature, &guard.limit));
-        let entered = guard.enter();
-        let race = Race::new(Call::start(&mut self.inner, first, layer.entry.site), plan);
-        drop(entered);
-        ResponseFuture::new(Bounded::new(race, guard))
+            .map(|it| Plan::new(layer.clone(), self.inner.clone(), it, nature, &admitted.limit));
+        // There is no handoff, since an attempt that loses is dropped by itself.
+        ResponseFuture::new(bounded!(admitted, ticket, {
+            Race::new(Call::start(&mut self.inner, first, layer.entry.site, None), plan)
+        }))
     }
 }

@@ -11,7 +11,7 @@ use tower_service::Service;
 use super::{future::Turn, gate::Admission, layer::OnFailure};
 use crate::{
     BoxError,
-    run::{Bounded, Call, spawn_accepted},
+    run::{Bounded, spawn_accepted},
     task::Scope,
     telemetry::Site,
 };
@@ -82,12 +82,7 @@ where
             ready!(place.poll_space(cx));
         }
         if let Some(Job { admission, service, request, site, on_failure }) = job.take() {
-            let turn = match admission {
-                Admission::Run(slot) => {
-                    Turn::Running { call: Call::later(Box::new((service, request)), site), slot }
-                }
-                Admission::Wait(place) => Turn::waiting(place, service, request),
-            };
+            let turn = Turn::later(admission, service, request, site);
             spawn_accepted(site, Scope::erased(), turn, move |outcome| {
                 let result = outcome.unwrap_or_else(|_| Err("the background work panicked".into()));
                 if let (Err(error), Some(on_failure)) = (result, on_failure) {

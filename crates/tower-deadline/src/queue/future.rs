@@ -6,10 +6,11 @@ use std::{
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
-use super::gate::{Place, Slot};
+use super::gate::{Admission, Place, Slot};
 use crate::{
     BoxError,
     run::{Bounded, Call},
+    telemetry::Site,
 };
 
 pin_project! {
@@ -61,8 +62,13 @@ pin_project! {
 }
 
 impl<S: Service<Req, Error: Into<BoxError>>, Req> Turn<S, Req> {
-    pub(super) fn waiting(place: Place, service: S, request: Req) -> Self {
-        Self::Waiting { place, parts: Some(Box::new((service, request))) }
+    /// Calls nothing until it is polled.
+    pub(super) fn later(admission: Admission, service: S, request: Req, site: Site) -> Self {
+        let parts = Box::new((service, request));
+        match admission {
+            Admission::Run(slot) => Self::Running { call: Call::later(parts, site), slot },
+            Admission::Wait(place) => Self::Waiting { place, parts: Some(parts) },
+        }
     }
 
     #[inline(always)]

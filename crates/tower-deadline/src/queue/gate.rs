@@ -1,7 +1,7 @@
 //! The state that all of a queue's requests share, and the handles by which they hold a part of it.
 
 use std::{
-    sync::{Arc, MutexGuard},
+    sync::Arc,
     task::{Context, Poll, Waker},
     time::Duration,
 };
@@ -9,6 +9,8 @@ use std::{
 use super::{
     choice::{Situation, choose},
     line::{Line, Status},
+    sampler::Sampler,
+    slots::Slots,
 };
 use crate::{
     Deadline, Error,
@@ -21,14 +23,13 @@ use crate::{
 
 #[derive(Debug)]
 pub(super) struct Gate {
-    concurrency: usize,
+    pub(super) slots: Slots,
+    sampler: Sampler,
     pub(super) state: Mutex<State>,
 }
 
 #[derive(Debug)]
 pub(super) struct State {
-    /// Slots in use. A slot that is handed over stays counted, so no newcomer can take it.
-    pub(super) running: usize,
     pub(super) line: Line,
     pub(super) latency: Latency,
     backlog_since: Option<Moment>,
@@ -52,6 +53,13 @@ pub(super) struct Arrival {
     pub(super) deadline: Option<Deadline>,
 }
 
+impl Arrival {
+    #[inline(always)]
+    pub(super) fn of(limit: Limit) -> Self {
+        Self { site: limit.site, at: limit.since, deadline: limit.deadline }
+    }
+}
+
 pub(super) enum Admission {
     Run(Slot),
     Wait(Place),
@@ -60,9 +68,9 @@ pub(super) enum Admission {
 impl Gate {
     pub(super) fn new(concurrency: usize, capacity: usize) -> Arc<Self> {
         Arc::new(Self {
-            concurrency,
+            slots: Slots::new(concurrency),
+            sampler: Sampler::default(),
             state: Mutex::new(State {
-                running: 0,
                 line: Line::new(capacity),
                 latency: Latency::new(128),
                 backlog_since: None,
@@ -71,7 +79,20 @@ impl Gate {
         })
     }
 
+    /// A slot, if one is free.
     #[inline(always)]
+    pub(super) fn try_enter(self: &Arc<Self>, arrival: Arrival) -> Option<Slot> {
+        if self.slots.try_take() { Some(self.free_slot(arrival)) } else { None }
+    }
+
+    #[inline(always)]
+    fn free_slot(self: &Arc<Self>, arrival: Arrival) -> Slot {
+        arrival.site.observe(Metric::QueueWait, || 0.0);
+        let is_timed = self.sampler.picks(arrival.at);
+        Slot::new(self.clone(), arrival.deadline, arrival.at, is_timed)
+    }
+
+    /// A slot if one is free, or else a place in line.
     pub(super) fn enter(
         self: &Arc<Self>,
         arrival: Arrival,
@@ -79,22 +100,10 @@ impl Gate {
         background: bool,
     ) -> Result<Admission, Error> {
         let mut state = self.state.lock();
-        if state.running < self.concurrency {
-            state.running += 1;
+        if self.slots.take_or_contend() {
             drop(state);
-            return Ok(Admission::Run(Slot::new(self.clone(), &arrival, arrival.at)));
+            return Ok(Admission::Run(self.free_slot(arrival)));
         }
-        self.join_line(state, arrival, options, background).map(Admission::Wait)
-    }
-
-    #[inline(never)]
-    fn join_line(
-        self: &Arc<Self>,
-        mut state: MutexGuard<'_, State>,
-        arrival: Arrival,
-        options: &Options,
-        background: bool,
-    ) -> Result<Place, Error> {
         let line = &mut state.line;
         if line.is_full() && (options.fail_fast || line.blocked >= options.max_blocked) {
             let (setting, limit) = match options.fail_fast {
@@ -113,7 +122,7 @@ impl Gate {
         state.newest_first = options.newest_first;
         drop(state);
         arrival.site.adjust(Metric::QueueDepth, 1.0);
-        Ok(Place { gate: Some(self.clone()), key, arrival })
+        Ok(Admission::Wait(Place { gate: Some(self.clone()), key, arrival }))
     }
 }
 
@@ -137,7 +146,7 @@ impl Wakeups {
 impl State {
     /// Gives a slot that has come free to a waiter, or back to the gate.
     #[cold]
-    fn hand_over(&mut self, now: Moment, failed_after: Option<Duration>) -> Wakeups {
+    fn hand_over(&mut self, slots: &Slots, now: Moment, failed_after: Option<Duration>) -> Wakeups {
         let mut wakeups = Wakeups::default();
         // Those whose timers have yet to remove them.
         while let Some(key) = self.line.oldest
@@ -152,7 +161,7 @@ impl State {
             newest_first: self.newest_first,
         };
         let Some(choice) = choose(&self.line, &mut self.latency, &situation) else {
-            self.running -= 1;
+            slots.free();
             return wakeups;
         };
         while let Some(needed) = choice.pass_over
@@ -177,22 +186,18 @@ pub(super) struct Slot {
     gate: Arc<Gate>,
     started: Moment,
     deadline: Option<Deadline>,
+    is_timed: bool,
     pub(super) succeeded: bool,
 }
 
 impl Slot {
     #[inline(always)]
-    fn new(gate: Arc<Gate>, arrival: &Arrival, started: Moment) -> Self {
-        let slot = Self { gate, started, deadline: arrival.deadline, succeeded: false };
-        let waited =
-            || if started == arrival.at { 0.0 } else { started.since(arrival.at).as_secs_f64() };
-        arrival.site.observe(Metric::QueueWait, waited);
-        slot
+    fn new(gate: Arc<Gate>, deadline: Option<Deadline>, started: Moment, is_timed: bool) -> Self {
+        Self { gate, started, deadline, is_timed, succeeded: false }
     }
-}
 
-impl Drop for Slot {
-    fn drop(&mut self) {
+    #[inline(never)]
+    fn record_and_pass_on(&self) {
         let now = Moment::now();
         let ran = now.since(self.started);
         // An answer that comes with the deadline is how a handler says that it was cut short.
@@ -205,12 +210,20 @@ impl Drop for Slot {
             state.latency.cancelled();
         }
         if state.line.oldest.is_none() {
-            state.running -= 1;
-            return;
+            return self.gate.slots.free();
         }
-        let wakeups = state.hand_over(now, (!succeeded).then_some(ran));
+        let wakeups = state.hand_over(&self.gate.slots, now, (!succeeded).then_some(ran));
         drop(state);
         wakeups.wake();
+    }
+}
+
+impl Drop for Slot {
+    #[inline]
+    fn drop(&mut self) {
+        if self.is_timed || !self.succeeded || !self.gate.slots.try_free() {
+            self.record_and_pass_on();
+        }
     }
 }
 
@@ -243,7 +256,9 @@ impl Place {
         drop(state);
         let gate = self.gate.take().expect("checked above");
         let Some(needed) = needed else {
-            let slot = Slot::new(gate, &self.arrival, Moment::now());
+            let (Arrival { site, at, deadline }, now) = (self.arrival, Moment::now());
+            let slot = Slot::new(gate, deadline, now, true);
+            site.observe(Metric::QueueWait, || now.since(at).as_secs_f64());
             self.left(None);
             return Poll::Ready(Ok(slot));
         };
@@ -281,7 +296,7 @@ impl Drop for Place {
         let mut state = gate.state.lock();
         let wakeups = match state.line.waiters[self.key].status {
             Status::Blocked | Status::Queued => Wakeups(state.line.unlink(self.key), Vec::new()),
-            Status::Granted => state.hand_over(Moment::now(), None),
+            Status::Granted => state.hand_over(&gate.slots, Moment::now(), None),
             Status::PassedOver { .. } => Wakeups::default(),
         };
         // Its waker could be the last reference to a task, which must not be freed under the lock.

@@ -18,17 +18,19 @@ use crate::{clock::Moment, sync::interleavings::explore, telemetry::Site};
 fn enter(gate: &Arc<Gate>, background: bool) -> Admission {
     let arrival = Arrival { site: Site::named("queue"), at: Moment::now(), deadline: None };
     let options = Options { fail_fast: false, max_blocked: 10, newest_first: false };
-    gate.enter(arrival, &options, background).unwrap()
+    let slot = gate.try_enter(arrival).map(Admission::Run);
+    slot.unwrap_or_else(|| gate.enter(arrival, &options, background).unwrap())
 }
 
 fn work(admission: Admission, running: &AtomicUsize) {
-    let _slot = match admission {
+    let mut slot = match admission {
         Admission::Run(slot) => slot,
         Admission::Wait(mut place) => block_on(poll_fn(|cx| place.poll_slot(cx))).unwrap(),
     };
     assert_eq!(running.fetch_add(1, SeqCst), 0, "two requests hold the one slot");
     thread::sleep(Duration::ZERO);
     running.fetch_sub(1, SeqCst);
+    slot.succeeded = true;
 }
 
 /// Looks once, and leaves with or without a slot that is being handed to it.
@@ -47,6 +49,9 @@ fn await_space_then_work(admission: Admission, running: &AtomicUsize) {
 
 fn race(capacity: usize, background: bool, callers: [fn(Admission, &AtomicUsize); 4]) {
     let (gate, running) = (Gate::new(1, capacity), Arc::new(AtomicUsize::new(0)));
+    // With the samples spent, a slot that nobody waited for ends without the lock.
+    let later = Moment::now().plus(Duration::from_secs(60));
+    drop(gate.try_enter(Arrival { site: Site::named("queue"), at: later, deadline: None }));
     let threads = callers.map(|caller| {
         let (gate, running) = (gate.clone(), running.clone());
         thread::spawn(move || caller(enter(&gate, background), &running))
@@ -54,7 +59,7 @@ fn race(capacity: usize, background: bool, callers: [fn(Admission, &AtomicUsize)
     threads.into_iter().for_each(|thread| thread.join().unwrap());
     let state = gate.state.lock();
     assert_eq!(
-        (state.running, state.line.queued, state.line.blocked, state.line.waiters.len()),
+        (gate.slots.in_use(), state.line.queued, state.line.blocked, state.line.waiters.len()),
         (0, 0, 0, 0)
     );
 }

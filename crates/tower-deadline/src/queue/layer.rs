@@ -103,7 +103,7 @@ impl<const BACKGROUND: bool> QueueLayer<BACKGROUND> {
 
     /// How many requests hold a slot.
     pub fn in_flight(&self) -> usize {
-        self.gate.state.lock().running
+        self.gate.slots.in_use()
     }
 
     /// How long recent successful requests held their slots, on average. `None` until there has

@@ -38,7 +38,9 @@ mod gate;
 mod interleavings;
 mod layer;
 mod line;
+mod sampler;
 mod service;
+mod slots;
 
 pub use self::{
     background::BackgroundFuture, future::ResponseFuture, layer::QueueLayer, service::Queue,

@@ -3,14 +3,12 @@ use std::task::{Context, Poll};
 use tower_service::Service;
 
 use super::{
-    BackgroundFuture, QueueLayer, ResponseFuture,
-    background::Accepting,
-    future::Turn,
-    gate::{Admission, Arrival},
+    BackgroundFuture, QueueLayer, ResponseFuture, background::Accepting, future::Turn,
+    gate::Arrival,
 };
 use crate::{
     BoxError, Error, HasDeadline,
-    run::{Bounded, Call, Guard, Limit, Rule},
+    run::{Call, Rule},
 };
 
 /// The service that [`QueueLayer`] makes.
@@ -27,13 +25,15 @@ impl<S, const BACKGROUND: bool> Queue<S, BACKGROUND> {
     inner_accessors!();
 }
 
-impl<const BACKGROUND: bool> QueueLayer<BACKGROUND> {
-    #[inline(always)]
-    fn admit(&self, request: &mut impl HasDeadline) -> Result<(Guard, Admission), Error> {
-        let guard = self.entry.admit(&Rule::INHERIT, request)?;
-        let Limit { site, since: at, deadline, .. } = guard.limit;
-        let arrival = Arrival { site, at, deadline: deadline.filter(|_| !BACKGROUND) };
-        Ok((guard, self.gate.enter(arrival, &self.options, BACKGROUND)?))
+impl<S: Clone> Queue<S, false> {
+    /// The turn of a request that found no slot free.
+    #[inline(never)]
+    fn line_up<Req>(&self, request: Req, arrival: Arrival) -> Result<Turn<S, Req>, Error>
+    where
+        S: Service<Req, Error: Into<BoxError>>,
+    {
+        let admission = self.layer.gate.enter(arrival, &self.layer.options, false)?;
+        Ok(Turn::later(admission, self.inner.clone(), request, arrival.site))
     }
 }
 
@@ -50,22 +50,22 @@ where
         Poll::Ready(Ok(()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let (mut guard, admission) = or_refuse!(self.layer.admit(&mut request), |turn| {
-            ResponseFuture { turn, runs_to_end: false }
-        });
+        let refused = |turn| ResponseFuture { turn, runs_to_end: false };
+        let (admitted, ticket) =
+            or_refuse!(self.layer.entry.admit(&Rule::INHERIT, &mut request), refused);
+        let limit = admitted.limit;
         let runs_to_end = request.runs_to_end();
-        let entered = guard.enter();
-        let turn = match admission {
-            Admission::Run(slot) => Turn::Running {
-                call: Call::start(&mut self.inner, request, self.layer.entry.site),
-                slot,
-            },
-            Admission::Wait(place) => Turn::waiting(place, self.inner.clone(), request),
+        let Some(slot) = self.layer.gate.try_enter(Arrival::of(limit)) else {
+            let turn = or_refuse!(self.line_up(request, Arrival::of(limit)), refused);
+            return ResponseFuture { turn: bounded!(admitted, ticket, turn), runs_to_end };
         };
-        drop(entered);
-        ResponseFuture { turn: Bounded::new(turn, guard), runs_to_end }
+        let turn = bounded!(admitted, ticket, {
+            let call = Call::start(&mut self.inner, request, limit.site, Some(limit.handoff()));
+            Turn::Running { call, slot }
+        });
+        ResponseFuture { turn, runs_to_end }
     }
 }
 
@@ -86,13 +86,14 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let (mut guard, admission) =
-            or_refuse!(self.layer.admit(&mut request), BackgroundFuture::new);
+        let QueueLayer { entry, gate, options, on_failure } = &self.layer;
+        let (admitted, ticket) =
+            or_refuse!(entry.admit(&Rule::INHERIT, &mut request), BackgroundFuture::new);
+        let arrival = Arrival { deadline: None, ..Arrival::of(admitted.limit) };
+        let admission = or_refuse!(gate.enter(arrival, options, true), BackgroundFuture::new);
         request.set_deadline(None);
-        let (site, on_failure) = (self.layer.entry.site, self.layer.on_failure.clone());
-        let entered = guard.enter();
-        let accepting = Accepting::start(admission, self.inner.clone(), request, site, on_failure);
-        drop(entered);
-        BackgroundFuture::new(Bounded::new(accepting, guard))
+        BackgroundFuture::new(bounded!(admitted, ticket, {
+            Accepting::start(admission, self.inner.clone(), request, entry.site, on_failure.clone())
+        }))
     }
 }

@@ -117,7 +117,8 @@ impl<S> ReceiverDeadline<S> {
             request.extensions_mut().insert(RunsToEnd);
         }
         let _span = exchange.span.enter();
-        let call = || Call::start(&mut self.inner, request, site);
+        let handoff = (!settings.run_to_end).then(|| limit.handoff());
+        let call = || Call::start(&mut self.inner, request, site, handoff);
         let entered = guard.enter();
         let work = if settings.run_to_end {
             let scope = if settings.rule.erases() { Scope::erased() } else { Scope::inherited() };

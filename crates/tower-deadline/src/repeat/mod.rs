@@ -7,7 +7,7 @@ mod recording;
 
 use std::time::Duration;
 
-use http::request::Parts;
+use http::{Extensions, HeaderMap, Method, Uri, Version};
 
 pub(crate) use self::recording::{Recording, ReplayError};
 pub use self::{
@@ -16,7 +16,8 @@ pub use self::{
 };
 use crate::{
     Classifier, Deadline, Error, HasDeadline, Preset, WithDeadline,
-    run::{Entry, Guard, Rule},
+    run::{Admitted, Entry, Rule},
+    shutdown::Ticket,
     wire,
 };
 
@@ -101,7 +102,10 @@ impl<Req: HasDeadline + Clone, Res> Repeat<Req> for Classifier<Res> {
 
 /// Admits a request that may be repeated. A limit in its headers covers all attempts together.
 #[inline(always)]
-pub(crate) fn admit(entry: &Entry, request: &mut impl Repeatable) -> Result<Guard, Error> {
+pub(crate) fn admit(
+    entry: &Entry,
+    request: &mut impl Repeatable,
+) -> Result<(Admitted, Option<Ticket>), Error> {
     match request.stated_limit() {
         Some(limit) => Deadline::after(limit).sync_scope(|| entry.admit(&Rule::INHERIT, request)),
         None => entry.admit(&Rule::INHERIT, request),
@@ -160,11 +164,55 @@ impl<T: Clone> Repeatable for WithDeadline<T> {
 /// The head of an HTTP request, and what is kept of its body.
 pub struct HttpOriginal<B: Replayable> {
     // Boxed, since every layer around the retry moves its future.
-    head: Box<Parts>,
+    head: Box<Head>,
     body: Kept<B::Replay>,
 }
 
 opaque_debug!(HttpOriginal<B> where B: Replayable);
+
+struct Head {
+    method: Method,
+    uri: Uri,
+    version: Version,
+    headers: HeaderMap,
+    extensions: KeptExtensions,
+}
+
+enum KeptExtensions {
+    /// Often it is the only one, and a copy of the map costs three allocations.
+    Deadline(Deadline),
+    All(Extensions),
+}
+
+impl Head {
+    #[inline(always)]
+    fn of<B>(request: &http::Request<B>) -> Self {
+        let extensions = request.extensions();
+        Self {
+            method: request.method().clone(),
+            uri: request.uri().clone(),
+            version: request.version(),
+            headers: request.headers().clone(),
+            extensions: match (extensions.len() == 1).then(|| extensions.get()).flatten() {
+                Some(deadline) => KeptExtensions::Deadline(*deadline),
+                None => KeptExtensions::All(extensions.clone()),
+            },
+        }
+    }
+
+    fn with_body<B>(&self, body: B) -> http::Request<B> {
+        let mut request = http::Request::new(body);
+        *request.method_mut() = self.method.clone();
+        *request.uri_mut() = self.uri.clone();
+        *request.version_mut() = self.version;
+        *request.headers_mut() = self.headers.clone();
+        match &self.extensions {
+            KeptExtensions::Deadline(deadline) => request.set_deadline(Some(*deadline)),
+            KeptExtensions::All(all) => *request.extensions_mut() = all.clone(),
+        }
+        request
+    }
+}
 
 impl<B: Replayable> Repeatable for http::Request<B> {
     type Attempt = http::Request<B::Replay>;
@@ -172,12 +220,15 @@ impl<B: Replayable> Repeatable for http::Request<B> {
 
     #[inline(always)]
     fn split(self, keep: Option<usize>) -> (Self::Attempt, Option<HttpOriginal<B>>) {
-        let (head, body) = self.into_parts();
-        let fits = |limit: &usize| body.size_hint().lower() <= *limit as u64;
-        let keep = keep.filter(fits);
+        let keep = keep.filter(|limit| self.body().size_hint().lower() <= *limit as u64);
+        let head = keep.map(|_| Box::new(Head::of(&self)));
+        let (parts, body) = self.into_parts();
         let (first, kept) = B::record(body, keep);
-        let original = kept.map(|body| HttpOriginal { head: Box::new(head.clone()), body });
-        (http::Request::from_parts(head, first), original)
+        let original = match (head, kept) {
+            (Some(head), Some(body)) => Some(HttpOriginal { head, body }),
+            _ => None,
+        };
+        (http::Request::from_parts(parts, first), original)
     }
 
     #[inline(always)]
@@ -190,7 +241,7 @@ impl<B: Replayable> Original for HttpOriginal<B> {
     type Attempt = http::Request<B::Replay>;
 
     fn attempt(&self, previous: u32) -> Option<Self::Attempt> {
-        let mut request = http::Request::from_parts(Parts::clone(&self.head), self.body.again()?);
+        let mut request = self.head.with_body(self.body.again()?);
         if wire::Protocol::of(request.headers()).is_grpc() {
             wire::count_attempts(request.headers_mut(), previous);
         }

@@ -154,11 +154,8 @@ where
     Req: crate::HasDeadline,
 {
     let rule = Rule::capped(layer.backoff.later_attempt_timeout);
-    let mut guard = or_refuse!(layer.entry.admit(&rule, &mut request), Box::pin);
-    let entered = guard.enter();
-    let call = Call::start(service, request, layer.entry.site);
-    drop(entered);
-    Box::pin(Bounded::new(call, guard))
+    let (admitted, ticket) = or_refuse!(layer.entry.admit(&rule, &mut request), Box::pin);
+    Box::pin(bounded!(admitted, ticket, Call::start(service, request, layer.entry.site, None)))
 }
 
 fn reason<T>(result: &Result<T, BoxError>) -> Metric {

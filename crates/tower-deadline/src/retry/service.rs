@@ -14,7 +14,7 @@ use crate::{
     BoxError, Preset,
     classify::Classify,
     repeat::{self, Attempt, Repeat, Repeatable},
-    run::{Bounded, Call},
+    run::Call,
 };
 
 /// The service that [`RetryLayer`] makes.
@@ -42,25 +42,23 @@ where
         Poll::Ready(Ok(()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn call(&mut self, request: Req) -> Self::Future {
         let layer = &self.layer;
         let nature = layer.classifier.nature(&request);
         let mut request = C::wrap(request);
-        let mut guard = or_refuse!(repeat::admit(&layer.entry, &mut request), ResponseFuture::new);
+        let (admitted, ticket) =
+            or_refuse!(repeat::admit(&layer.entry, &mut request), ResponseFuture::new);
         if let Some(budget) = &layer.budget {
             budget.deposit();
         }
-        let progress = Progress { started: guard.limit.since, attempts: 1, step: 0 };
+        let progress = Progress { started: admitted.limit.since, attempts: 1, step: 0 };
         let (first, original) =
             request.split((layer.backoff.max_attempts > 1).then_some(layer.replay_limit));
-        let entered = guard.enter();
-        let step = Step::First { call: Call::start(&mut self.inner, first, layer.entry.site) };
-        drop(entered);
-        let (service, layer) = (self.inner.clone(), layer.clone());
-        ResponseFuture::new(Bounded::new(
-            Attempts { step, service, original, nature, progress, layer },
-            guard,
-        ))
+        let (service, layer, limit) = (self.inner.clone(), layer.clone(), admitted.limit);
+        ResponseFuture::new(bounded!(admitted, ticket, {
+            let call = Call::start(&mut self.inner, first, limit.site, Some(limit.handoff()));
+            Attempts { step: Step::First { call }, service, original, nature, progress, layer }
+        }))
     }
 }

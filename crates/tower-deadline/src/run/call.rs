@@ -10,7 +10,7 @@ use std::{
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
-use super::limit::too_late;
+use super::{Handoff, limit::too_late};
 use crate::{BoxError, Deadline, clock::Moment, telemetry::Site};
 
 pin_project! {
@@ -39,14 +39,18 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
     /// Calls `service` now if it is ready, which saves a clone. Otherwise the future takes the
     /// instance that was polled, since that one may hold a place in some line.
     #[inline(always)]
-    pub(crate) fn start(service: &mut S, request: Req, site: Site) -> Self
+    pub(crate) fn start(service: &mut S, request: Req, site: Site, handoff: Option<Handoff>) -> Self
     where
         S: Clone,
     {
         // The future's first poll replaces this waker with the real one.
         let readiness = service.poll_ready(&mut Context::from_waker(Waker::noop()));
         if let Poll::Ready(Ok(())) = readiness {
-            return Self::Called { future: service.call(request) };
+            let future = match handoff {
+                Some(handoff) => handoff.call(service, request),
+                None => service.call(request),
+            };
+            return Self::Called { future };
         }
         Self::not_ready(service, request, readiness, site)
     }

@@ -16,9 +16,9 @@ pub(crate) struct ShownCap(());
 
 impl Limit {
     #[inline(always)]
-    pub(crate) fn show_cap(&self) -> Option<ShownCap> {
+    pub(crate) fn show_cap(self) -> Option<ShownCap> {
         self.is_own().then(|| {
-            CAP.set(Some(*self));
+            CAP.with(|it| it.set(Some(self)));
             ShownCap(())
         })
     }
@@ -32,6 +32,6 @@ impl Limit {
 impl Drop for ShownCap {
     #[inline(always)]
     fn drop(&mut self) {
-        CAP.set(None);
+        CAP.with(|it| it.set(None));
     }
 }

@@ -1,73 +1,18 @@
 //! The one way to run work under a deadline.
 //!
 //! Inlining is forced along a request's path, here and in the modules beside this one. Each call
-//! that is left copies the request, the response or the future once more, in every layer. For
-//! the same reason every field of a guard is a whole word: padding is copied in slow pieces.
+//! that is left copies the request, the response or the future once more, in every layer.
 
 use std::{
     task::{Context, Poll, ready},
     time::Duration,
 };
 
-use super::{Limit, Rule, Timer};
+use super::{Limit, Timer, promise::Promise};
 use crate::{
-    BoxError, CancelReason, Deadline, Error, ErrorKind, HasDeadline, Shutdown,
-    clock::Moment,
-    deadline::earliest,
-    shutdown::Ticket,
-    task::{self, Entered, Scope, WakerId},
-    telemetry::Site,
+    BoxError, CancelReason, Deadline, Error, ErrorKind,
+    task::{Entered, Scope},
 };
-
-/// What every layer does with a request first.
-#[derive(Clone, Debug)]
-pub(crate) struct Entry {
-    pub(crate) site: Site,
-    pub(crate) shutdown: Option<Shutdown>,
-}
-
-impl Entry {
-    pub(crate) fn new(name: &str) -> Self {
-        Self { site: Site::named(name), shutdown: None }
-    }
-
-    /// Applies `rule` to the request's deadline, and writes the result back.
-    #[inline(always)]
-    pub(crate) fn admit(
-        &self,
-        rule: &Rule,
-        request: &mut impl HasDeadline,
-    ) -> Result<Guard, Error> {
-        let carried = request.deadline();
-        let arrived = earliest(carried, Deadline::current());
-        let limit = rule.apply(self.site, arrived, Moment::now())?;
-        if limit.deadline != carried {
-            request.set_deadline(limit.deadline);
-        }
-        self.guard(limit)
-    }
-
-    /// Accepts a request that has its limit, unless a shutdown has begun.
-    #[inline(always)]
-    pub(crate) fn guard(&self, limit: Limit) -> Result<Guard, Error> {
-        let mut guard = Guard::new(limit);
-        if let Some(shutdown) = &self.shutdown {
-            guard.scope = Scope::narrow(limit.deadline).with_ticket(self.ticket(shutdown)?);
-        }
-        Ok(guard)
-    }
-
-    /// A new ticket, unless a layer further out has accepted the request.
-    fn ticket(&self, shutdown: &Shutdown) -> Result<Option<Ticket>, Error> {
-        if task::is_accepted_by(shutdown) {
-            return Ok(None);
-        }
-        shutdown
-            .accept()
-            .map(Some)
-            .ok_or_else(|| Error::raised(ErrorKind::Closed, self.site.name()))
-    }
-}
 
 /// Makes a limit the task's deadline while work is polled, and stops the work at that limit.
 pub(crate) struct Guard {
@@ -75,10 +20,11 @@ pub(crate) struct Guard {
     scope: Scope,
     timer: Timer,
     mode: Mode,
+    /// The layer around this one has the same deadline, and its scope serves both.
+    shares_scope: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-#[repr(usize)]
 enum Mode {
     Unpolled,
     Enforcing,
@@ -89,12 +35,12 @@ enum Mode {
 impl Guard {
     #[inline(always)]
     pub(crate) fn new(limit: Limit) -> Self {
-        Self {
-            limit,
-            scope: Scope::narrow(limit.deadline),
-            timer: Timer::default(),
-            mode: Mode::Unpolled,
-        }
+        Self::with_scope(limit, Scope::narrow(limit.deadline), false)
+    }
+
+    #[inline(always)]
+    pub(super) fn with_scope(limit: Limit, scope: Scope, shares_scope: bool) -> Self {
+        Self { limit, scope, timer: Timer::default(), mode: Mode::Unpolled, shares_scope }
     }
 
     /// Hides the task's deadline from the work, which is then under this guard's limit alone.
@@ -106,8 +52,8 @@ impl Guard {
 
     /// Sets the context for the synchronous start of the work, such as the inner service's `call`.
     #[inline(always)]
-    pub(crate) fn enter(&mut self) -> Entered<'_> {
-        self.scope.entered(None)
+    pub(crate) fn enter(&mut self) -> Option<Entered<'_>> {
+        if self.shares_scope { None } else { Some(self.scope.entered()) }
     }
 
     /// Polls `work`, and fails once the limit has run out or a shutdown has given up. The caller
@@ -142,21 +88,21 @@ impl Guard {
             return Poll::Ready(Err(self.stop(CancelReason::CallerGone)));
         }
         let enforced = self.limit.deadline.filter(|_| self.mode != Mode::Lenient);
-        let enforcer = enforced.map(|_| WakerId::of(cx));
         let mut due = false;
         loop {
-            let mut poll = {
-                let _entered = self.scope.entered(enforcer);
-                work(cx)
-            };
-            if let Poll::Ready(Err(error)) = &mut poll {
-                self.blame(error);
+            let promised = enforced.filter(|_| !self.shares_scope);
+            let context = (promised.map(|deadline| Promise::make(deadline, cx)), self.enter());
+            match work(cx) {
+                Poll::Ready(Ok(output)) => return Poll::Ready(Ok(output)),
+                Poll::Ready(Err(error)) => {
+                    drop(context);
+                    return Poll::Ready(Err(self.blame(error)));
+                }
+                Poll::Pending => drop(context),
             }
-            let (Poll::Pending, Some(deadline)) = (&poll, enforced) else {
-                return poll;
+            let Some(deadline) = enforced else {
+                return Poll::Pending;
             };
-            // There is nothing in it to drop, which the compiler does not always see.
-            std::mem::forget(poll);
             if due {
                 return Poll::Ready(Err(self.stop(CancelReason::Expired)));
             }
@@ -171,10 +117,8 @@ impl Guard {
     }
 
     #[cold]
-    fn blame(&self, error: &mut BoxError) {
-        if let Some(own) = self.limit.reblame(&**error) {
-            *error = own.into();
-        }
+    fn blame(&self, error: BoxError) -> BoxError {
+        self.limit.reblame(&*error).map_or(error, Into::into)
     }
 
     #[cold]
@@ -200,6 +144,7 @@ impl Guard {
     }
 
     /// Hands the request's context on, to a response body.
+    #[inline(always)]
     pub(crate) fn take_scope(&mut self) -> Scope {
         std::mem::replace(&mut self.scope, Scope::narrow(None))
     }

@@ -124,6 +124,7 @@ impl Limit {
         Self { site, since, arrived: deadline, deadline, cap: None }
     }
 
+    #[inline(always)]
     pub(crate) fn is_own(&self) -> bool {
         self.cap.is_some()
     }

@@ -6,7 +6,7 @@
 //! too early is as good as any: it causes one needless poll, and is then set right.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     pin::{Pin, pin},
     task::{Context, Poll, Waker, ready},
 };
@@ -17,12 +17,15 @@ use tokio::{
     time::{Sleep, sleep_until},
 };
 
-use crate::{Deadline, sync::register, task};
+use super::promise::Promise;
+use crate::{Deadline, sync::register};
 
 /// Spare timers for each thread. Each keeps its last task's memory until it is used again.
 const MAX_SPARES: usize = 256;
 
 thread_local! {
+    /// The one that was given back last, where it is quickest to get at.
+    static LAST: Cell<Option<Pin<Box<Armed>>>> = const { Cell::new(None) };
     static SPARES: RefCell<Vec<Pin<Box<Armed>>>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -47,19 +50,19 @@ impl Timer {
     /// has to read the clock itself when it is polled again.
     #[inline(always)]
     pub(crate) fn poll(&mut self, deadline: Deadline, cx: &mut Context<'_>) -> Poll<()> {
-        if self.armed.is_none() && task::is_enforced(deadline, cx) {
+        if self.armed.is_none() && Promise::covers(deadline, cx) {
             return Poll::Pending;
         }
-        self.poll_armed(deadline, cx)
-    }
-
-    fn poll_armed(&mut self, deadline: Deadline, cx: &mut Context<'_>) -> Poll<()> {
-        let spare = || SPARES.try_with(|spares| spares.borrow_mut().pop()).ok()?;
-        self.armed = self.armed.take().or_else(spare);
+        if self.armed.is_none() {
+            self.armed = LAST.try_with(Cell::take).ok().flatten().or_else(older_spare);
+        }
         if self.armed.as_ref().is_some_and(|armed| armed.will_wake(cx.waker(), deadline)) {
             return Poll::Pending;
         }
+        self.arm(deadline, cx)
+    }
 
+    fn arm(&mut self, deadline: Deadline, cx: &mut Context<'_>) -> Poll<()> {
         // Another runtime's timer would fire by that runtime's clock, if at all.
         let runtime = Handle::current().id();
         let sleep = || sleep_until(deadline.instant());
@@ -83,6 +86,7 @@ impl Timer {
 }
 
 impl Armed {
+    #[inline]
     fn will_wake(&self, waker: &Waker, by: Deadline) -> bool {
         self.at <= by
             && self.wakes.as_ref().is_some_and(|it| it.will_wake(waker))
@@ -94,17 +98,23 @@ impl Drop for Timer {
     #[inline]
     fn drop(&mut self) {
         if let Some(armed) = self.armed.take() {
-            give_back(armed);
+            // A thread that is ending has no spares any more.
+            if let Ok(Some(older)) = LAST.try_with(|last| last.replace(Some(armed))) {
+                keep_spare(older);
+            }
         }
     }
 }
 
-fn give_back(armed: Pin<Box<Armed>>) {
+fn older_spare() -> Option<Pin<Box<Armed>>> {
+    SPARES.try_with(|spares| spares.borrow_mut().pop()).ok()?
+}
+
+fn keep_spare(armed: Pin<Box<Armed>>) {
     let mut armed = Some(armed);
-    // A thread that is ending has no list any more.
     let _ = SPARES.try_with(|spares| {
         let mut spares = spares.borrow_mut();
-        if spares.len() < MAX_SPARES {
+        if spares.len() + 1 < MAX_SPARES {
             spares.extend(armed.take());
         }
     });

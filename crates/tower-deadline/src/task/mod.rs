@@ -12,9 +12,7 @@ use pin_project_lite::pin_project;
 use tokio::task::JoinHandle;
 
 pub use self::cancellation::{CancelReason, Cancellation};
-pub(crate) use self::scope::{
-    Entered, Scope, WakerId, current_ticket, is_accepted_by, is_enforced,
-};
+pub(crate) use self::scope::{Entered, Scope, current_ticket, is_accepted_by};
 use crate::Deadline;
 
 impl Deadline {

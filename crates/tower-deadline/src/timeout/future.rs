@@ -5,10 +5,12 @@ use std::{
 
 use futures_util::future::{Either, ErrInto};
 use pin_project_lite::pin_project;
+use tracing::Span;
 
 use crate::{
     BoxError,
     run::{Bounded, Detached},
+    telemetry::Report,
 };
 
 pin_project! {
@@ -16,6 +18,7 @@ pin_project! {
     pub struct ResponseFuture<F> {
         #[pin]
         inner: Bounded<F>,
+        report: Report,
     }
 }
 
@@ -23,8 +26,13 @@ opaque_debug!(ResponseFuture<F>);
 
 impl<F> ResponseFuture<F> {
     #[inline(always)]
-    pub(super) fn new(inner: Bounded<F>) -> Self {
-        Self { inner }
+    pub(super) fn new(inner: Bounded<F>, report: Report) -> Self {
+        Self { inner, report }
+    }
+
+    #[inline(always)]
+    pub(super) fn unreported(inner: Bounded<F>) -> Self {
+        Self::new(inner, Report::default())
     }
 }
 
@@ -37,27 +45,22 @@ where
 
     #[inline(always)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.project().inner.poll(cx)
+        let this = self.project();
+        this.inner.poll_or(cx, |limit, error| limit.report(&**error, this.report, &Span::none()))
     }
 }
 
-type InlineOrDetached<F, T> = Bounded<Either<ErrInto<F, BoxError>, Detached<T>>>;
+type InlineOrDetached<F, T> = ResponseFuture<Either<ErrInto<F, BoxError>, Detached<T>>>;
 
 pin_project! {
     /// The future of an [`unchecked`](super::TimeoutLayer::unchecked) timeout.
     pub struct UncheckedFuture<F, T> {
         #[pin]
-        inner: InlineOrDetached<F, T>,
+        pub(super) inner: InlineOrDetached<F, T>,
     }
 }
 
 opaque_debug!(UncheckedFuture<F, T>);
-
-impl<F, T> UncheckedFuture<F, T> {
-    pub(super) fn new(inner: InlineOrDetached<F, T>) -> Self {
-        Self { inner }
-    }
-}
 
 impl<F, T, E> Future for UncheckedFuture<F, T>
 where

@@ -44,7 +44,7 @@ where
 
     fn call(&mut self, request: Req) -> Self::Future {
         let call = if self.counted {
-            Call::start(&mut self.inner, request, self.site)
+            Call::start(&mut self.inner, request, self.site, None)
         } else {
             let future = self.inner.call(request);
             Call::Called { future }

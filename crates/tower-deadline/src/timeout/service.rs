@@ -1,4 +1,7 @@
-use std::task::{Context, Poll};
+use std::{
+    convert::identity,
+    task::{Context, Poll},
+};
 
 use futures_util::{TryFutureExt, future::Either};
 use tower_service::Service;
@@ -6,9 +9,9 @@ use tracing::Span;
 
 use super::{ResponseFuture, TimeoutLayer, UncheckedFuture};
 use crate::{
-    BoxError, Error, HasDeadline,
+    BoxError, HasDeadline,
     clock::Moment,
-    run::{Bounded, Guard, Limit},
+    run::{Bounded, Handoff, Limit},
     task::Scope,
     telemetry::Report,
 };
@@ -23,17 +26,31 @@ pub struct Timeout<S, const DETACH: bool = false> {
 impl<S, const DETACH: bool> Timeout<S, DETACH> {
     inner_accessors!();
 
+    /// Calls the inner service under the limit. `wrap` is given its future.
     #[inline(always)]
-    fn admit(&self, request: &mut impl HasDeadline) -> Result<(Guard, Report), Error> {
+    fn capped<Req: HasDeadline, F>(
+        &mut self,
+        mut request: Req,
+        wrap: impl FnOnce(S::Future) -> F,
+    ) -> ResponseFuture<F>
+    where
+        S: Service<Req>,
+    {
         let TimeoutLayer { entry, rule, on_timeout, .. } = &self.layer;
-        let mut report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info());
-        match entry.admit(&rule.for_call(request.call_timeout()), request) {
-            Ok(guard) => Ok((guard, report)),
+        let admitted = entry.admit(&rule.for_call(request.call_timeout()), &mut request);
+        let report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info());
+        let (admitted, ticket) = match admitted {
+            Ok(admitted) => admitted,
             Err(error) => {
-                report.failed(&error, &Span::none());
-                Err(error)
+                { report }.failed(&error, &Span::none());
+                return ResponseFuture::unreported(Bounded::refused(error));
             }
-        }
+        };
+        let call = bounded!(admitted, ticket, {
+            let _cap = admitted.limit.show_cap();
+            wrap(admitted.limit.handoff().call(&mut self.inner, request))
+        });
+        ResponseFuture::new(call, report)
     }
 }
 
@@ -50,13 +67,9 @@ where
         self.inner.poll_ready(cx).map_err(Into::into)
     }
 
-    #[inline]
-    fn call(&mut self, mut request: Req) -> Self::Future {
-        let (mut guard, report) = or_refuse!(self.admit(&mut request), ResponseFuture::new);
-        let entered = (guard.limit.show_cap(), guard.enter());
-        let call = self.inner.call(request);
-        drop(entered);
-        ResponseFuture::new(Bounded::reporting(call, guard, report))
+    #[inline(always)]
+    fn call(&mut self, request: Req) -> Self::Future {
+        self.capped(request, identity)
     }
 }
 
@@ -76,21 +89,19 @@ where
     fn call(&mut self, mut request: Req) -> Self::Future {
         let TimeoutLayer { entry, rule, detacher, .. } = &self.layer;
         let Some(detacher) = detacher.as_ref().filter(|_| rule.erases()) else {
-            let (mut guard, report) = or_refuse!(self.admit(&mut request), UncheckedFuture::new);
-            let entered = (guard.limit.show_cap(), guard.enter());
-            let call = Either::Left(self.inner.call(request).err_into());
-            drop(entered);
-            return UncheckedFuture::new(Bounded::reporting(call, guard, report));
+            return UncheckedFuture {
+                inner: self.capped(request, |it| Either::Left(it.err_into())),
+            };
         };
+        // It must not reach the work, which leaves the outer layer's scope.
+        Handoff::take();
         request.set_deadline(None);
+        let future = |work| UncheckedFuture { inner: ResponseFuture::unreported(work) };
         let unlimited = Limit::inherited(entry.site, None, Moment::now());
-        let mut guard = or_refuse!(entry.guard(unlimited), UncheckedFuture::new).isolated();
+        let mut guard = or_refuse!(entry.guard(unlimited), future).isolated();
         let entered = guard.enter();
         let detached = detacher.spawn(entry.site, Scope::erased(), || self.inner.call(request));
         drop(entered);
-        UncheckedFuture::new(Bounded::new(
-            Either::Right(or_refuse!(detached, UncheckedFuture::new)),
-            guard,
-        ))
+        future(Bounded::new(Either::Right(or_refuse!(detached, future)), guard))
     }
 }
