@@ -192,11 +192,12 @@ async fn every_member_learns_of_a_failure_and_the_next_batch_works() {
             match n {
                 0 => Err(Error::new(Overloaded).into()),
                 1 => Err(tonic::Status::not_found("gone").into()),
-                2 => Err(io::Error::other("disk").into()),
+                2 => Err(io::Error::new(io::ErrorKind::StorageFull, "disk").into()),
                 3 => Ok(BatchResponse::each([1])),
                 4 => panic!("in the batch service"),
                 5 => Ok(BatchResponse::results([Ok(1), Err("mine")])),
-                _ => Ok(BatchResponse::all(9)),
+                6 => Ok(BatchResponse::all(9)),
+                _ => Err(std::fmt::Error.into()),
             },
         )
     });
@@ -206,7 +207,11 @@ async fn every_member_learns_of_a_failure_and_the_next_batch_works() {
         async |check: fn(BoxError)| pair().await.into_iter().for_each(|it| check(it.unwrap_err()));
     both(|error| assert_eq!(error.downcast::<Error>().unwrap().kind(), Overloaded)).await;
     both(|error| assert_eq!(error.downcast::<tonic::Status>().unwrap().message(), "gone")).await;
-    both(|error| assert!(error.source().unwrap().is::<io::Error>())).await;
+    both(|error| {
+        let error = error.downcast::<io::Error>().unwrap();
+        assert_eq!((error.kind(), &*error.to_string()), (io::ErrorKind::StorageFull, "disk"));
+    })
+    .await;
     both(|error| assert_eq!(error.to_string(), "a batch of 2 was answered with 1 results")).await;
     both(|error| assert!(error.to_string().contains("panicked"))).await;
     let shown = async || {
@@ -214,6 +219,7 @@ async fn every_member_learns_of_a_failure_and_the_next_batch_works() {
     };
     assert_eq!(shown().await, [Ok(1), Err("mine".to_owned())]);
     assert_eq!(shown().await, [Ok(9), Ok(9)]);
+    both(|error| assert!(error.source().unwrap().is::<std::fmt::Error>())).await;
 }
 
 #[tokio::test(start_paused = true)]

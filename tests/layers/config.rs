@@ -260,6 +260,9 @@ fn a_refusal_names_the_key_and_the_mend() {
             "`receiver.expired_status` is 200: write an HTTP status from 400 to 599",
         ),
         ("receiver.routes.api = {}", "`receiver.routes.api` is not a path: start it with /"),
+        ("receiver.routes.'/a/*' = {}", "`receiver.routes./a/*` is not a path: leave out the *"),
+        ("receiver.routes.'/v{n}' = {}", "`receiver.routes./v{n}` is not a path: for any one"),
+        ("hedge.only_paths = ['/a?b']", r#"`hedge.only_paths[0]` is "/a?b": leave out any query"#),
         ("receiver.routes.'/a'.timeout = 3", "`receiver.routes./a.timeout` is 3: it has no unit"),
         (
             "sender.dialect = 'envy'",

@@ -154,7 +154,7 @@ impl<Req: HasDeadline + Send + 'static> Subject<Req> {
         let service = self.around(service_fn(|_| std::future::pending()));
         let mut calls = FuturesUnordered::from_iter([service.oneshot(self.until(after(100)))]);
         let began = Instant::now();
-        let mut outer = after(100).sync_scope(|| Outbound::new("outer").begin()).unwrap();
+        let mut outer = after(100).sync_scope(|| outbound::Outbound::new("outer").begin()).unwrap();
         assert!(
             outer
                 .run(poll_fn(|cx| Poll::Ready(calls.poll_next_unpin(cx))))

@@ -263,9 +263,18 @@ async fn settings_differ_by_the_longest_matching_route() {
     let layer = receiver()
         .route("/reports/", RouteSettings::new().timeout(ms(5000)))
         .route("/reports/live", RouteSettings::new().inherit(false))
+        .route("/users/me/{what}", RouteSettings::new().timeout(ms(10)))
+        .route("/users/{id}/report", RouteSettings::new().timeout(ms(20)))
+        .route("/files/{*rest}", RouteSettings::new().timeout(ms(30)))
         .timeout(ms(1000));
     for (path, expected) in [
         ("/", 1000),
+        ("/users/me/report", 10),
+        ("/users/7/report/pdf", 20),
+        ("/users/7", 1000),
+        ("/users//report", 1000),
+        ("/files/a/b", 30),
+        ("/files/", 1000),
         ("/reports", 3000),
         ("/reports/2024", 3000),
         ("/reports-old", 1000),
@@ -274,6 +283,14 @@ async fn settings_differ_by_the_longest_matching_route() {
         let request = Request::get(path).header(OURS, "3000").body(String::new()).unwrap();
         assert_eq!(time_left(layer.clone(), request).await, Some(expected), "{path}");
     }
+}
+
+#[test]
+#[should_panic(
+    expected = r#""/users/:id" is not a path: for any one segment, write all of it as {name}"#
+)]
+fn a_route_that_would_never_match_is_refused() {
+    let _ = receiver().route("/users/:id", RouteSettings::new());
 }
 
 #[tokio::test(start_paused = true)]

@@ -67,7 +67,6 @@ async fn a_background_queue_is_drained_by_a_handle_further_out() {
         assert_eq!(outcome(&service, job(100, 5)).await, (None, 0));
     }
     assert_eq!(drain(&shutdown, 250).await, (2, 2, 250));
-    sleep(ms(1)).await;
     assert_eq!(failures.take(), [Some(Closed); 2]);
     assert_eq!(backend.starts(), [0, 100, 200], "nothing starts once the shutdown has given up");
 }

@@ -12,7 +12,7 @@ use mongodb::{
     results::{DeleteResult, InsertManyResult, InsertOneResult, UpdateResult},
 };
 use serde::{Serialize, de::DeserializeOwned};
-use tower_deadline::Outbound;
+use tower_deadline::outbound::Outbound;
 
 use crate::{Cursor, Error, Operation, operation::Call};
 

@@ -4,7 +4,7 @@ use std::{fmt, time::Duration};
 
 use futures_util::future::BoxFuture;
 use mongodb::error::ErrorKind;
-use tower_deadline::{Outbound, OutboundCall};
+use tower_deadline::outbound::{Outbound, OutboundCall};
 
 use crate::Error;
 

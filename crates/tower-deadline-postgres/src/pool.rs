@@ -10,7 +10,7 @@ use tokio_postgres::{
     Socket,
     tls::{MakeTlsConnect, TlsConnect},
 };
-use tower_deadline::Outbound;
+use tower_deadline::outbound::Outbound;
 
 use crate::{Client, Error, cleanup::Cancel, session::Session};
 

@@ -7,7 +7,7 @@ use std::sync::{
 
 use deadpool_postgres::Object;
 use tokio_postgres::CancelToken;
-use tower_deadline::Outbound;
+use tower_deadline::outbound::Outbound;
 
 use crate::{
     Error,

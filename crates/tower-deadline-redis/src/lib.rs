@@ -5,7 +5,7 @@
 use std::{fmt, io};
 
 use redis::{Cmd, Pipeline, RedisError, RedisFuture, RedisResult, Value, aio::ConnectionLike};
-use tower_deadline::{Error, Outbound};
+use tower_deadline::{Error, outbound::Outbound};
 
 /// An async connection whose commands obey the task's deadline.
 ///

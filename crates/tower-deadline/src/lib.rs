@@ -44,8 +44,8 @@
 //!
 //! Layers fail with [`BoxError`], from the response future, and [`Error::find`] gets at the
 //! suite's own [`Error`]. State lives in the layer value: every service made from one layer and its
-//! clones shares its slots, budget or circuits. Layers can be built anywhere, and are called in a
-//! tokio runtime with its timer enabled.
+//! clones shares its slots, budget or circuits. Only a batcher belongs to one service and its
+//! clones. Layers can be built anywhere, and are called in a tokio runtime with its timer enabled.
 //!
 //! # Features
 //!
@@ -74,7 +74,7 @@ mod deadline;
 mod error;
 mod glue;
 mod latency;
-mod outbound;
+mod path;
 mod repeat;
 mod request;
 mod responder;
@@ -92,6 +92,7 @@ pub mod breaker;
 pub mod config;
 pub mod error_response;
 pub mod hedge;
+pub mod outbound;
 pub mod queue;
 pub mod receiver;
 pub mod retry;
@@ -111,7 +112,6 @@ pub use self::{
     error::{BoxError, Error, ErrorKind},
     error_response::ErrorResponseLayer,
     hedge::HedgeLayer,
-    outbound::{Outbound, OutboundCall},
     queue::QueueLayer,
     receiver::{ReceiverDeadlineLayer, RouteSettings},
     repeat::{ReplayBody, Replayable},

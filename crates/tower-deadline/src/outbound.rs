@@ -17,7 +17,7 @@ use crate::{
 ///
 /// ```
 /// use std::time::Duration;
-/// use tower_deadline::{Deadline, Error, Outbound};
+/// use tower_deadline::{Deadline, Error, outbound::Outbound};
 ///
 /// # async fn send_query(_limit: Option<Duration>) -> u32 { 42 }
 /// async fn query(outbound: &Outbound) -> Result<u32, Error> {

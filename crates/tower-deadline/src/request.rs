@@ -199,6 +199,9 @@ impl<T> HasDeadline for WithDeadline<T> {
 /// Put it in the extensions of an `http::Request` or a `tonic::Request`, or use
 /// [`WithDeadline::with_call_timeout`]. It never lengthens the request's deadline. As for the
 /// layer's own `timeout`, zero means no maximum.
+///
+/// No other layer reads it, and a [`Batch`](crate::Batch) does not take it from its members. To limit
+/// a call through any stack, give it a [`Deadline`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CallTimeout {
@@ -242,17 +245,4 @@ impl CallInfo {
 /// The authority without its user and password.
 pub(crate) fn destination(uri: &Uri) -> Option<&str> {
     uri.authority()?.as_str().rsplit('@').next()
-}
-
-/// Whether `path` is `route`, which has no slash at its end, or lies under it.
-pub(crate) fn is_under(path: &str, route: &str) -> bool {
-    let rest = path.strip_prefix(route);
-    rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-}
-
-/// Checks a path that the user gave, and puts it in the form that [`is_under`] takes.
-#[track_caller]
-pub(crate) fn route(path: &str) -> String {
-    assert!(path.starts_with('/'), "a path must start with `/`, unlike {path:?}");
-    path.trim_end_matches('/').to_owned()
 }

@@ -16,9 +16,13 @@ use futures_util::{
     task::AtomicWaker,
 };
 use slab::Slab;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::{Deadline, sync::Mutex};
+
+/// How long work that was given up may take to stop, if it blocks its thread.
+const STOPPING: Duration = Duration::from_secs(1);
 
 /// One handle that refuses new work, and waits for the work already accepted.
 ///
@@ -57,6 +61,8 @@ struct Shared {
     abandoned: CancellationToken,
     /// The same fact, for a request to check on each poll without taking the token's lock.
     is_abandoned: AtomicBool,
+    /// Each task that stops when its work is given up holds a receiver.
+    stoppable: watch::Sender<()>,
 }
 
 #[derive(Default)]
@@ -98,6 +104,9 @@ impl Shutdown {
     /// left at the limit, except that tasks from [`spawn`](crate::spawn) are only counted.
     /// Calling it again gives the same counts.
     ///
+    /// By the time it returns, background and detached work that was given up has been dropped, and
+    /// its failure reported. It waits at most 1 s more for that.
+    ///
     /// # Cancel safety
     ///
     /// Dropping the future leaves the handle closed, and accepted work running.
@@ -105,7 +114,9 @@ impl Shutdown {
         let limit = Deadline::after(limit);
         self.close();
         self.0.empty.run_until_cancelled(limit.expired()).await;
-        self.abandon()
+        let drained = self.abandon();
+        let _ = tokio::time::timeout(STOPPING, self.0.stoppable.closed()).await;
+        drained
     }
 
     /// Waits until a shutdown begins, to stop a listener or fail a health check.
@@ -227,17 +238,24 @@ impl Ticket {
     }
 }
 
-/// Runs `work`, which is in a task of its own, until the ticket's shutdown gives up.
-pub(crate) async fn until_abandoned<F: Future>(
-    ticket: Option<&Ticket>,
+/// A task for `work`, which is dropped if the ticket's shutdown gives up. Either way it ends with
+/// `done`, which that shutdown waits for.
+pub(crate) fn stoppable<F: Future>(
+    ticket: Option<Ticket>,
     work: F,
-) -> Option<F::Output> {
-    let Some(ticket) = ticket else {
-        return Some(work.await);
-    };
-    // In this order, so that work which has been counted as dropped takes no further step.
-    match select(pin!(ticket.shutdown().0.abandoned.cancelled()), pin!(work)).await {
-        Either::Left(_) => None,
-        Either::Right((output, _)) => Some(output),
+    done: impl FnOnce(Option<F::Output>),
+) -> impl Future<Output = ()> {
+    let held = ticket.map(|ticket| (ticket.shutdown().0.stoppable.subscribe(), ticket));
+    async move {
+        let Some((_, ticket)) = &held else {
+            return done(Some(work.await));
+        };
+        // In this order, so that work which has been counted as dropped takes no further step.
+        let output = match select(pin!(ticket.shutdown().0.abandoned.cancelled()), pin!(work)).await
+        {
+            Either::Left(_) => None,
+            Either::Right((output, _)) => Some(output),
+        };
+        done(output);
     }
 }

@@ -6,6 +6,13 @@
 //! until its own deadline. A member that leaves before the flush is not sent, and when all have
 //! left, the call is cancelled.
 //!
+//! A member with no deadline takes on the batch's, and so can fail by another's. Where that matters,
+//! put a [`TimeoutLayer`](crate::TimeoutLayer) above, which gives every member one.
+//!
+//! When a batch fails, each member gets the error. The suite's [`Error`](crate::Error), a
+//! `tonic::Status` and an `io::Error` keep their type and kind. Any other cannot be copied, so in a
+//! batch of several it is the `source` of each member's: search the chain, and do not downcast.
+//!
 //! ```
 //! use std::time::Duration;
 //! use tower::{BoxError, ServiceBuilder, ServiceExt};

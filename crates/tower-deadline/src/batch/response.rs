@@ -1,6 +1,6 @@
 //! The answer to a batch, and how it is shared out.
 
-use std::{error::Error as StdError, fmt, iter, sync::Arc};
+use std::{error::Error as StdError, fmt, io, iter, sync::Arc};
 
 use tokio::sync::oneshot;
 
@@ -64,12 +64,15 @@ pub(super) fn deliver<R>(outcome: Result<BatchResponse<R>, BoxError>, replies: V
     }
 }
 
-/// A member's copy of the batch's error: of the same type where that can be cloned, and otherwise
+/// A member's copy of the batch's error: of the same type where one can be made, and otherwise
 /// one that has it as its source.
 fn copy(error: &Arc<dyn StdError + Send + Sync>) -> BoxError {
     #[cfg(feature = "tonic")]
     if let Some(status) = error.downcast_ref::<tonic::Status>() {
         return status.clone().into();
+    }
+    if let Some(io) = error.downcast_ref::<io::Error>() {
+        return io::Error::new(io.kind(), Shared(error.clone())).into();
     }
     match error.downcast_ref::<Error>() {
         Some(own) => own.clone().into(),

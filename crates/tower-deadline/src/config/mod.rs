@@ -1,9 +1,10 @@
 //! The layers' settings, from TOML, YAML, JSON or any other self-describing format. It needs the
 //! `serde` feature.
 //!
-//! Each key is the name of a builder method. An absent key means its default, and an absent table
-//! means no such layer, except that the receiver and the sender are always there. Every refusal
-//! names the key and says how to mend it. Builder calls on the result override the file.
+//! Keys are named after builder methods, and `min_timeout = -1` is `unchecked`. An absent key means
+//! its default, and an absent table means no such layer, except that the receiver and the sender are
+//! always there. Every refusal names the key and says how to mend it. Builder calls on the result
+//! override the file.
 //!
 //! ```
 //! use axum::{Router, routing::get};
@@ -31,8 +32,10 @@ mod section;
 
 mod client;
 mod duration;
+mod optional;
 mod read;
 mod server;
+mod service;
 mod stack;
 mod value;
 mod warning;
@@ -41,7 +44,8 @@ use self::value::{Field, Refusal};
 pub use self::{
     client::{BreakerConfig, HedgeConfig, RetryConfig, SenderConfig, TimeoutConfig},
     server::{BatchConfig, QueueConfig, ReceiverConfig},
-    stack::{ClientStack, Optional, ServerStack},
+    service::{ClientService, ServerService},
+    stack::{ClientStack, ServerStack},
     warning::Warning,
 };
 

@@ -6,7 +6,7 @@ use std::ops::RangeBounds;
 use http::StatusCode;
 
 use super::value::{Field, Refusal, Value};
-use crate::Dialect;
+use crate::{Dialect, path::PathPattern};
 
 type Read<T> = Result<T, Refusal>;
 
@@ -94,8 +94,9 @@ pub(super) fn name(field: &Field<'_>) -> Read<String> {
 }
 
 pub(super) fn path(field: &Field<'_>) -> Read<String> {
-    let path = name(field).ok().filter(|path| path.starts_with('/'));
-    path.ok_or_else(|| field.refuse("write a path that starts with /"))
+    let path = name(field).map_err(|_| field.refuse("write a path that starts with /"))?;
+    PathPattern::parse(&path).map_err(|mend| field.refuse(mend))?;
+    Ok(path)
 }
 
 pub(super) fn error_status(field: &Field<'_>) -> Read<StatusCode> {

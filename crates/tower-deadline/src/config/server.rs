@@ -9,7 +9,9 @@ use super::{
     read::{count, dialect, error_status, flag, list, name, positive_count},
     value::{Field, Refusal},
 };
-use crate::{BatchLayer, Dialect, QueueLayer, ReceiverDeadlineLayer, RouteSettings};
+use crate::{
+    BatchLayer, Dialect, QueueLayer, ReceiverDeadlineLayer, RouteSettings, path::PathPattern,
+};
 
 section! {
     /// The settings of a [`ReceiverDeadlineLayer`]. A negative `min_timeout` is `unchecked`.
@@ -44,9 +46,8 @@ section! {
 fn routes(field: &Field<'_>) -> Result<Vec<(String, RouteConfig)>, Refusal> {
     let route = |(path, value): &(String, _)| {
         let route = field.child(path, value);
-        if !path.starts_with('/') {
-            return Err(format!("`{}` is not a path: start it with /", route.path));
-        }
+        PathPattern::parse(path)
+            .map_err(|mend| format!("`{}` is not a path: {mend}", route.path))?;
         Ok((path.clone(), RouteConfig::read(&route)?))
     };
     field.entries()?.iter().map(route).collect()

@@ -1,28 +1,16 @@
 //! The configured layers, in the recommended order.
 
-use std::{
-    sync::Arc,
-    task::{Context, Poll},
-};
+use std::sync::Arc;
 
-use futures_util::{
-    TryFutureExt,
-    future::{Either, ErrInto},
-};
 use tower_layer::Layer;
-use tower_service::Service;
 
-use super::{BreakerConfig, Config, QueueConfig, RetryConfig, TimeoutConfig};
+use super::{
+    BreakerConfig, ClientService, Config, QueueConfig, RetryConfig, ServerService, TimeoutConfig,
+    optional::Optional,
+};
 use crate::{
-    BoxError, CallInfo, CircuitBreakerLayer, Error, HedgeLayer, Preset, QueueLayer,
-    ReceiverDeadlineLayer, RetryLayer, SenderDeadlineLayer, Shutdown, Switch, TimeoutLayer,
-    breaker::CircuitBreaker,
-    hedge::Hedge,
-    queue::Queue,
-    receiver::ReceiverDeadline,
-    retry::Retry,
-    sender::SenderDeadline,
-    timeout::{CountReadiness, Timeout},
+    CallInfo, CircuitBreakerLayer, Error, HedgeLayer, Preset, QueueLayer, ReceiverDeadlineLayer,
+    RetryLayer, SenderDeadlineLayer, Shutdown, Switch, TimeoutLayer,
 };
 
 impl Config {
@@ -103,15 +91,16 @@ impl ServerStack {
 }
 
 impl<S> Layer<S> for ServerStack {
-    type Service = ReceiverDeadline<Optional<Queue<S>, S>>;
+    type Service = ServerService<S>;
 
     fn layer(&self, inner: S) -> Self::Service {
-        self.receiver.layer(Optional::new(self.queue.as_ref(), inner))
+        ServerService(self.receiver.layer(Optional::new(self.queue.as_ref(), inner)))
     }
 }
 
 /// A client's layers as one, outermost first. Replace a field to override the file.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct ClientStack {
     /// The retry.
     pub retry: Option<RetryLayer>,
@@ -158,10 +147,8 @@ impl ClientStack {
     }
 }
 
-type Timed<S> = Optional<Timeout<CountReadiness<SenderDeadline<S>>, true>, SenderDeadline<S>>;
-
 impl<S> Layer<S> for ClientStack {
-    type Service = Retry<Hedge<Optional<CircuitBreaker<Timed<S>>, Timed<S>>>>;
+    type Service = ClientService<S>;
 
     fn layer(&self, inner: S) -> Self::Service {
         // These two decide the type of the request body, so an absent one is there with a single
@@ -172,48 +159,6 @@ impl<S> Layer<S> for ClientStack {
             retry = retry.shutdown(shutdown);
         }
         let timed = Optional::new(self.timeout.as_ref(), self.sender.layer(inner));
-        retry.layer(hedge.layer(Optional::new(self.breaker.as_ref(), timed)))
+        ClientService(retry.layer(hedge.layer(Optional::new(self.breaker.as_ref(), timed))))
     }
-}
-
-/// A service `S`, or the service `L` that a layer made of it if the config has that layer.
-#[derive(Clone, Debug)]
-pub struct Optional<L, S>(Either<L, S>);
-
-impl<L, S> Optional<L, S> {
-    fn new(layer: Option<&impl Layer<S, Service = L>>, inner: S) -> Self {
-        Self(match layer {
-            Some(layer) => Either::Left(layer.layer(inner)),
-            None => Either::Right(inner),
-        })
-    }
-}
-
-impl<L, S, Req> Service<Req> for Optional<L, S>
-where
-    L: Service<Req, Response = S::Response, Error = BoxError>,
-    S: Service<Req, Error: Into<BoxError>>,
-{
-    type Response = S::Response;
-    type Error = BoxError;
-    type Future = Either<L::Future, ErrInto<S::Future, BoxError>>;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        match &mut self.0 {
-            Either::Left(layered) => layered.poll_ready(cx),
-            Either::Right(inner) => inner.poll_ready(cx).map_err(Into::into),
-        }
-    }
-
-    fn call(&mut self, request: Req) -> Self::Future {
-        match &mut self.0 {
-            Either::Left(layered) => Either::Left(layered.call(request)),
-            Either::Right(inner) => Either::Right(inner.call(request).err_into()),
-        }
-    }
-}
-
-#[cfg(feature = "tonic")]
-impl<L, S: tonic::server::NamedService> tonic::server::NamedService for Optional<L, S> {
-    const NAME: &'static str = S::NAME;
 }

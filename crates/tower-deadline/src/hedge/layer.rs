@@ -8,8 +8,8 @@ use crate::{
     budget::{Budget, repeat_methods},
     classify::preset_methods,
     latency::Latency,
+    path::PathPattern,
     repeat::REPLAY_LIMIT,
-    request::is_under,
     run::Entry,
     sync::Mutex,
 };
@@ -26,7 +26,7 @@ pub struct HedgeLayer<C = Preset> {
     delay: Delay,
     pub(super) max_attempts: u32,
     pub(super) min_attempt_time: Duration,
-    paths: Vec<String>,
+    paths: Vec<PathPattern>,
     pub(super) budget: Option<Arc<Budget>>,
     pub(super) replay_limit: usize,
     latency: Arc<Mutex<Latency>>,
@@ -121,16 +121,16 @@ impl<C> HedgeLayer<C> {
         self
     }
 
-    /// Hedges only requests to `path` or under it, such as `/package.Service/Get`. Call it once
-    /// for each path. Default: any path.
+    /// Hedges only requests to `path` or under it, such as `/package.Service/Get` or
+    /// `/users/{id}/photo`. Call it once for each path. Default: any path.
     ///
     /// # Panics
     ///
-    /// If `path` does not start with `/`.
+    /// If `path` does not start with `/`, or has a query or any other kind of wildcard.
     #[must_use]
     #[track_caller]
     pub fn only_path(mut self, path: &str) -> Self {
-        self.paths.push(crate::request::route(path));
+        self.paths.push(PathPattern::new(path));
         self
     }
 
@@ -141,7 +141,7 @@ impl<C> HedgeLayer<C> {
     pub(super) fn covers(&self, request: &impl HasDeadline) -> bool {
         self.paths.is_empty() || {
             let info = request.call_info();
-            self.paths.iter().any(|route| is_under(info.path(), route))
+            self.paths.iter().any(|route| route.covers(info.path()))
         }
     }
 

@@ -6,7 +6,7 @@ use tower_layer::Layer;
 use super::{ReceiverDeadline, RouteSettings, route::Resolved};
 use crate::{
     Dialect, Switch,
-    request::is_under,
+    path::PathPattern,
     responder::{Render, render_errors_method},
     run::{Detacher, Entry},
     telemetry::OnTimeout,
@@ -20,7 +20,7 @@ pub struct ReceiverDeadlineLayer {
     pub(super) entry: Entry,
     settings: RouteSettings,
     /// Longest path first.
-    routes: Vec<(String, RouteSettings)>,
+    routes: Vec<(PathPattern, RouteSettings)>,
     pub(super) dialects: Cow<'static, [Dialect]>,
     pub(super) strict: bool,
     pub(super) switch: Option<Switch>,
@@ -108,16 +108,19 @@ impl ReceiverDeadlineLayer {
     }
 
     /// Uses `settings` for `path` and everything under it: `/reports` covers `/reports/2024` but
-    /// not `/reports-old`, and `/package.Service` covers all its methods. The longest match wins.
+    /// not `/reports-old`, and `/package.Service` covers all its methods. A segment written as
+    /// `{name}` stands for any. The longest match wins, and then the first to spell a segment out.
+    ///
+    /// The path is the one that this layer sees, so inside axum's `nest` it lacks the prefix.
     ///
     /// # Panics
     ///
-    /// If `path` does not start with `/`.
+    /// If `path` does not start with `/`, or has a query or any other kind of wildcard.
     #[must_use]
     #[track_caller]
     pub fn route(mut self, path: &str, settings: RouteSettings) -> Self {
-        let path = crate::request::route(path);
-        let at = self.routes.partition_point(|(other, _)| other.len() > path.len());
+        let path = PathPattern::new(path);
+        let at = self.routes.partition_point(|(other, _)| other.precedence() > path.precedence());
         self.routes.insert(at, (path, settings));
         self
     }
@@ -170,7 +173,7 @@ impl ReceiverDeadlineLayer {
     name_method!("receiver");
 
     pub(super) fn settings_for(&self, path: &str) -> Resolved {
-        let route = self.routes.iter().find(|(route, _)| is_under(path, route));
+        let route = self.routes.iter().find(|(route, _)| route.covers(path));
         route.map_or(&self.settings, |(_, it)| it).resolve(&self.settings)
     }
 }

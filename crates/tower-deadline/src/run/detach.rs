@@ -17,7 +17,7 @@ use tracing::Instrument;
 
 use crate::{
     BoxError, Error, ErrorKind,
-    shutdown::until_abandoned,
+    shutdown::stoppable,
     task::{self, Scope, Scoped},
     telemetry::Site,
 };
@@ -95,10 +95,9 @@ pub(crate) fn spawn_accepted<T>(
 ) {
     let ticket = task::current_ticket();
     let work = Scoped::new(scope.with_ticket(ticket.clone()), work);
-    let task = async move {
-        let outcome = until_abandoned(ticket.as_ref(), AssertUnwindSafe(work).catch_unwind()).await;
+    let task = stoppable(ticket, AssertUnwindSafe(work).catch_unwind(), move |outcome| {
         done(outcome.unwrap_or_else(|| Ok(Err(closed(site)))));
-    };
+    });
     tokio::spawn(task.in_current_span());
 }
 

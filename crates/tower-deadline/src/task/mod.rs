@@ -29,7 +29,8 @@ impl Deadline {
     ///
     /// It does not cut `future` short. The layers and drivers that `future` calls do that. They
     /// read the deadline when they are called, so make the call inside `future`, with an `async`
-    /// block or `oneshot`.
+    /// block or `oneshot`. To stop any other work, wrap the result in
+    /// `tokio::time::timeout_at(deadline.instant(), …)`.
     ///
     /// ```
     /// use std::time::Duration;

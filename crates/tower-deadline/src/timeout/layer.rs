@@ -24,7 +24,8 @@ pub struct TimeoutLayer<const DETACH: bool = false, const CLONE: bool = false> {
 }
 
 impl TimeoutLayer {
-    /// Allows each request at most `timeout`. Zero means no maximum.
+    /// Allows each request at most `timeout`. Zero means no maximum, so do not pass a deadline's
+    /// `remaining()`. The layer obeys the deadline by itself.
     pub fn new(timeout: Duration) -> Self {
         Self {
             entry: Entry::new("timeout"),
