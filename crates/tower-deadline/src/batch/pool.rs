@@ -53,6 +53,8 @@ struct State<T, R, K> {
     batches: Slab<Pending<T, R, K>>,
     /// The batch that is filling, for each partition that has one.
     open: HashMap<K, usize>,
+    /// The batch that was joined last. Looking there first saves most members the hash.
+    latest: usize,
     /// Members that have not been sent.
     waiting: usize,
     /// Numbers the members, since slab keys are used again.
@@ -73,6 +75,14 @@ struct Pending<T, R, K> {
 }
 
 impl<T, R, K: Hash + Eq> State<T, R, K> {
+    /// The batch that is filling for this partition.
+    fn filling(&self, key: &K) -> Option<usize> {
+        match self.batches.get(self.latest) {
+            Some(batch) if batch.key.as_ref() == Some(key) => Some(self.latest),
+            _ => self.open.get(key).copied(),
+        }
+    }
+
     /// Closes a batch to new members. Returns its task's waker.
     fn seal(&mut self, index: usize) -> Option<Waker> {
         let batch = &mut self.batches[index];
@@ -105,6 +115,7 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
             state: Mutex::new(State {
                 batches: Slab::new(),
                 open: HashMap::new(),
+                latest: 0,
                 waiting: 0,
                 serial: 0,
                 usual_len: 0,
@@ -116,6 +127,7 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
 
     /// Adds a member to its partition's batch. If that opens a batch, the caller must see to it
     /// that the [`Owner`] flushes it.
+    #[inline(always)]
     pub(super) fn join(
         self: &Arc<Self>,
         key: K,
@@ -133,7 +145,7 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
         if state.waiting >= settings.max_waiting {
             return full("max_waiting", settings.max_waiting);
         }
-        let mut found = state.open.get(&key).copied();
+        let mut found = state.filling(&key);
         let mut displaced = None;
         if let Some(index) = found {
             let roster = &mut state.batches[index].roster;
@@ -160,6 +172,7 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
             index
         });
 
+        state.latest = index;
         state.waiting += 1;
         state.serial += 1;
         let serial = state.serial;

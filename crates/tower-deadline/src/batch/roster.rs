@@ -43,6 +43,7 @@ impl<T, R> Roster<T, R> {
         self.entries.is_empty()
     }
 
+    #[inline(always)]
     pub(super) fn add(
         &mut self,
         serial: u64,
