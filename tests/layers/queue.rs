@@ -208,3 +208,17 @@ async fn the_estimate_follows_more_requests_than_are_timed() {
         assert_eq!(queue.in_flight(), 0);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn failures_that_are_not_timed_do_not_hold_up_the_estimates_recovery() {
+    let queue = QueueLayer::new(1000, 0);
+    teach(&queue, 5000, 128).await;
+    // Twenty a millisecond, with deadlines far below the estimate. One in 101 fails.
+    let result = |n: usize| if n % 101 == 100 { Err("failed".into()) } else { Ok(()) };
+    let service = queue.layer(Backend::new(move |n, _: Plain| (2, result(n))));
+    for _ in 0..500 {
+        (0..20).for_each(|_| drop(start(&service, within(100))));
+        sleep(ms(1)).await;
+    }
+    assert!(queue.estimate().unwrap() < ms(3), "{:?}", queue.estimate());
+}

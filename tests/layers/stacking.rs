@@ -1,8 +1,10 @@
 //! Layers that wrap each other directly share work. None of that may show.
 
+use std::task::{Context, Poll};
+
 use futures_util::FutureExt;
 use tokio::time::{advance, sleep};
-use tower::{ServiceBuilder, ServiceExt, service_fn};
+use tower::{Layer, Service, ServiceBuilder, ServiceExt, service_fn};
 use tower_deadline::{ErrorKind::*, *};
 
 use crate::kit::*;
@@ -22,6 +24,62 @@ async fn time_spent_by_a_users_layer_between_two_counts() {
     assert_eq!(outcome(&service, job(0, 100)).await, (Some(DeadlineExceeded), 100));
     assert_eq!(outcome(&service, job(0, 1000)).await, (None, 100));
     assert_eq!(backend.time_left(), [Some(50)]);
+}
+
+/// A service that blocks for 100 ms in `poll_ready` or in `clone`.
+struct Blocking(Backend<Plain, u64>, &'static str);
+
+impl Blocking {
+    fn block_in(&self, method: &str) {
+        if self.1 == method {
+            assert!(advance(ms(100)).now_or_never().is_none());
+        }
+    }
+}
+
+impl Clone for Blocking {
+    fn clone(&self) -> Self {
+        self.block_in("clone");
+        Self(self.0.clone(), self.1)
+    }
+}
+
+impl Service<Plain> for Blocking {
+    type Response = u64;
+    type Error = BoxError;
+    type Future = <Backend<Plain, u64> as Service<Plain>>::Future;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.block_in("poll_ready");
+        self.0.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Plain) -> Self::Future {
+        self.0.call(request)
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn time_spent_in_a_users_readiness_clone_or_key_counts() {
+    let backend = sleeper();
+    let timeout = |method| TimeoutLayer::new(ms(50)).layer(Blocking(backend.clone(), method));
+    let key = |_: &Plain| advance(ms(100)).now_or_never();
+    let queue = QueueLayer::new(1, 1).layer(timeout("poll_ready"));
+    let retry = RetryLayer::new(retry_errors).layer(timeout("clone"));
+    let breaker = CircuitBreakerLayer::new(retry_errors).per_key(key).layer(timeout(""));
+    queue.oneshot(job(0, 1000)).await.unwrap();
+    retry.oneshot(job(0, 1000)).await.unwrap();
+    breaker.oneshot(job(0, 1000)).await.unwrap();
+    assert_eq!(backend.time_left(), [Some(50); 3]);
+}
+
+// A paused clock reads the same twice, and would hide the fault.
+#[tokio::test]
+async fn a_zero_in_a_header_is_refused_below_another_layer() {
+    let backend = Backend::new(|_, _: http::Request<String>| (0, ok()));
+    let service = TimeoutLayer::default().layer(RetryLayer::http().layer(backend.clone()));
+    let (kind, _) = outcome(&service, get(&[("grpc-timeout", "0n")])).await;
+    assert_eq!((kind, backend.starts()), (Some(DeadlineExceeded), vec![]));
 }
 
 #[tokio::test(start_paused = true)]

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     BoxError, HasDeadline, Preset,
     classify::Classify,
-    run::{Bounded, Limit, Rule},
+    run::{Bounded, Handoff, Limit, Rule},
 };
 
 /// The service that [`CircuitBreakerLayer`] makes.
@@ -64,9 +64,12 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
+        let handoff = Handoff::take();
         let (layer, refusal) = (&self.layer, self.refusal.take());
-        let (admitted, ticket) =
-            or_refuse!(layer.entry.admit(&Rule::INHERIT, &mut request), ResponseFuture::new);
+        let (admitted, ticket) = or_refuse!(
+            layer.entry.admit(&Rule::INHERIT, &mut request, handoff),
+            ResponseFuture::new
+        );
         let Limit { site, since, .. } = admitted.limit;
         if let Some(wait) = refusal {
             return ResponseFuture::new(Bounded::refused(circuit_open(site, wait)));

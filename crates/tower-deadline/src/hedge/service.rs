@@ -13,7 +13,7 @@ use crate::{
     BoxError, HasDeadline, Preset,
     classify::Classify,
     repeat::{self, Attempt, Repeat, Repeatable},
-    run::Call,
+    run::{Call, Handoff},
 };
 
 /// The service that [`HedgeLayer`] makes.
@@ -43,19 +43,20 @@ where
     }
 
     fn call(&mut self, request: Req) -> Self::Future {
+        let handoff = Handoff::take();
         let layer = &self.layer;
         let nature = layer.classifier.nature(&request);
         let is_hedged = nature.repeatable && layer.max_attempts > 1 && layer.covers(&request);
         let mut request = C::wrap(request);
         let (admitted, ticket) =
-            or_refuse!(repeat::admit(&layer.entry, &mut request), ResponseFuture::new);
+            or_refuse!(repeat::admit(&layer.entry, &mut request, handoff), ResponseFuture::new);
         if let Some(budget) = &layer.budget {
             budget.deposit();
         }
         let (first, original) = request.split(is_hedged.then_some(layer.replay_limit));
         let plan = original
             .map(|it| Plan::new(layer.clone(), self.inner.clone(), it, nature, &admitted.limit));
-        // There is no handoff, since an attempt that loses is dropped by itself.
+        // It makes no handoff, since an attempt that loses is dropped by itself.
         ResponseFuture::new(bounded!(admitted, ticket, {
             Race::new(Call::start(&mut self.inner, first, layer.entry.site, None), plan)
         }))

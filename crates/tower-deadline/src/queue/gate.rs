@@ -87,9 +87,11 @@ impl Gate {
 
     #[inline(always)]
     fn free_slot(self: &Arc<Self>, arrival: Arrival) -> Slot {
-        arrival.site.observe(Metric::QueueWait, || 0.0);
         let is_timed = self.sampler.picks(arrival.at);
-        Slot::new(self.clone(), arrival.deadline, arrival.at, is_timed)
+        // It comes first, so that a recorder that panics gives it back.
+        let slot = Slot::new(self.clone(), arrival.deadline, arrival.at, is_timed);
+        arrival.site.observe(Metric::QueueWait, || 0.0);
+        slot
     }
 
     /// A slot if one is free, or else a place in line.
@@ -221,7 +223,7 @@ impl Slot {
 impl Drop for Slot {
     #[inline]
     fn drop(&mut self) {
-        if self.is_timed || !self.succeeded || !self.gate.slots.try_free() {
+        if self.is_timed || !self.gate.slots.try_free() {
             self.record_and_pass_on();
         }
     }

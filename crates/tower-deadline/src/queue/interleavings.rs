@@ -23,14 +23,13 @@ fn enter(gate: &Arc<Gate>, background: bool) -> Admission {
 }
 
 fn work(admission: Admission, running: &AtomicUsize) {
-    let mut slot = match admission {
+    let _slot = match admission {
         Admission::Run(slot) => slot,
         Admission::Wait(mut place) => block_on(poll_fn(|cx| place.poll_slot(cx))).unwrap(),
     };
     assert_eq!(running.fetch_add(1, SeqCst), 0, "two requests hold the one slot");
     thread::sleep(Duration::ZERO);
     running.fetch_sub(1, SeqCst);
-    slot.succeeded = true;
 }
 
 /// Looks once, and leaves with or without a slot that is being handed to it.

@@ -107,7 +107,7 @@ impl<const BACKGROUND: bool> QueueLayer<BACKGROUND> {
     }
 
     /// How long recent successful requests held their slots, on average. `None` until there has
-    /// been one.
+    /// been one. While nobody waits, at most 1,000 requests a second are timed.
     pub fn estimate(&self) -> Option<Duration> {
         self.gate.state.lock().latency.mean()
     }

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     BoxError, Error, HasDeadline,
-    run::{Call, Rule},
+    run::{Call, Handoff, Rule},
 };
 
 /// The service that [`QueueLayer`] makes.
@@ -52,9 +52,10 @@ where
 
     #[inline(always)]
     fn call(&mut self, mut request: Req) -> Self::Future {
+        let handoff = Handoff::take();
         let refused = |turn| ResponseFuture { turn, runs_to_end: false };
         let (admitted, ticket) =
-            or_refuse!(self.layer.entry.admit(&Rule::INHERIT, &mut request), refused);
+            or_refuse!(self.layer.entry.admit(&Rule::INHERIT, &mut request, handoff), refused);
         let limit = admitted.limit;
         let runs_to_end = request.runs_to_end();
         let Some(slot) = self.layer.gate.try_enter(Arrival::of(limit)) else {
@@ -62,7 +63,8 @@ where
             return ResponseFuture { turn: bounded!(admitted, ticket, turn), runs_to_end };
         };
         let turn = bounded!(admitted, ticket, {
-            let call = Call::start(&mut self.inner, request, limit.site, Some(limit.handoff()));
+            let call =
+                Call::start(&mut self.inner, request, limit.site, Some(limit.prompt_handoff()));
             Turn::Running { call, slot }
         });
         ResponseFuture { turn, runs_to_end }
@@ -86,9 +88,10 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
+        let handoff = Handoff::take();
         let QueueLayer { entry, gate, options, on_failure } = &self.layer;
         let (admitted, ticket) =
-            or_refuse!(entry.admit(&Rule::INHERIT, &mut request), BackgroundFuture::new);
+            or_refuse!(entry.admit(&Rule::INHERIT, &mut request, handoff), BackgroundFuture::new);
         let arrival = Arrival { deadline: None, ..Arrival::of(admitted.limit) };
         let admission = or_refuse!(gate.enter(arrival, options, true), BackgroundFuture::new);
         request.set_deadline(None);

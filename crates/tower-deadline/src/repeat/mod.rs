@@ -16,7 +16,7 @@ pub use self::{
 };
 use crate::{
     Classifier, Deadline, Error, HasDeadline, Preset, WithDeadline,
-    run::{Admitted, Entry, Rule},
+    run::{Admitted, Entry, Handoff, Rule},
     shutdown::Ticket,
     wire,
 };
@@ -105,10 +105,13 @@ impl<Req: HasDeadline + Clone, Res> Repeat<Req> for Classifier<Res> {
 pub(crate) fn admit(
     entry: &Entry,
     request: &mut impl Repeatable,
+    handoff: Option<Handoff>,
 ) -> Result<(Admitted, Option<Ticket>), Error> {
     match request.stated_limit() {
-        Some(limit) => Deadline::after(limit).sync_scope(|| entry.admit(&Rule::INHERIT, request)),
-        None => entry.admit(&Rule::INHERIT, request),
+        Some(limit) => {
+            Deadline::after(limit).sync_scope(|| entry.admit(&Rule::INHERIT, request, None))
+        }
+        None => entry.admit(&Rule::INHERIT, request, handoff),
     }
 }
 

@@ -14,7 +14,7 @@ use crate::{
     BoxError, Preset,
     classify::Classify,
     repeat::{self, Attempt, Repeat, Repeatable},
-    run::Call,
+    run::{Call, Handoff},
 };
 
 /// The service that [`RetryLayer`] makes.
@@ -44,11 +44,12 @@ where
 
     #[inline(always)]
     fn call(&mut self, request: Req) -> Self::Future {
+        let handoff = Handoff::take();
         let layer = &self.layer;
         let nature = layer.classifier.nature(&request);
         let mut request = C::wrap(request);
         let (admitted, ticket) =
-            or_refuse!(repeat::admit(&layer.entry, &mut request), ResponseFuture::new);
+            or_refuse!(repeat::admit(&layer.entry, &mut request, handoff), ResponseFuture::new);
         if let Some(budget) = &layer.budget {
             budget.deposit();
         }

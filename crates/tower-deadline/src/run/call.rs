@@ -47,7 +47,7 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
         let readiness = service.poll_ready(&mut Context::from_waker(Waker::noop()));
         if let Poll::Ready(Ok(())) = readiness {
             let future = match handoff {
-                Some(handoff) => handoff.call(service, request),
+                Some(handoff) => handoff.after_readiness::<S>().call(service, request),
                 None => service.call(request),
             };
             return Self::Called { future };

@@ -38,9 +38,9 @@ impl Entry {
         &self,
         rule: &Rule,
         request: &mut impl HasDeadline,
+        handoff: Option<Handoff>,
     ) -> Result<(Admitted, Option<Ticket>), Error> {
-        let handoff = Handoff::take();
-        let now = handoff.map_or_else(Moment::now, |it| it.now);
+        let now = handoff.and_then(|it| it.now).unwrap_or_else(Moment::now);
         let (carried, slot) = match handoff {
             Some(handoff) => (handoff.deadline, None),
             None => match request.deadline_mut() {

@@ -1,8 +1,8 @@
 //! What a layer tells one of the suite's that it wraps directly.
 //!
-//! No code of the user's comes between the two, so the inner one need not read the clock or the
-//! request's deadline again. If it leaves the deadline as it is, it needs no scope of its own
-//! either, since its future is polled and dropped only inside that of the outer one.
+//! The inner one need not look up the request's deadline again, nor read the clock if no code of the
+//! user's has run since the outer one did. If it leaves the deadline as it is, it needs no scope of
+//! its own either, since its future is polled and dropped only inside that of the outer one.
 
 use std::{any::type_name, cell::Cell};
 
@@ -17,16 +17,22 @@ thread_local! {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Handoff {
-    pub(super) now: Moment,
+    pub(super) now: Option<Moment>,
     /// Both the request's and the task's.
     pub(super) deadline: Option<Deadline>,
 }
 
 impl Limit {
-    /// For the call that follows right on the request's admission.
+    /// For a call that may come after code of the user's, such as a `Clone` or a key closure.
     #[inline(always)]
     pub(crate) fn handoff(self) -> Handoff {
-        Handoff { now: self.since, deadline: self.deadline }
+        Handoff { now: None, deadline: self.deadline }
+    }
+
+    /// For a call that follows right on the request's admission.
+    #[inline(always)]
+    pub(crate) fn prompt_handoff(self) -> Handoff {
+        Handoff { now: Some(self.since), deadline: self.deadline }
     }
 }
 
@@ -34,27 +40,22 @@ impl Handoff {
     /// Calls `service`, whose future must then stay under the caller's guard until it ends.
     #[inline(always)]
     pub(crate) fn call<S: Service<Req>, Req>(self, service: &mut S, request: Req) -> S::Future {
-        let _offer = takes_handoff::<S>().then(|| {
+        if takes_handoff::<S>() {
             HANDOFF.with(|it| it.set(Some(self)));
-            Offer
-        });
+        }
         service.call(request)
     }
 
-    /// Each service that [`takes_handoff`] names does this before it calls anything else.
+    /// The first statement in the `call` of each service that [`takes_handoff`] names.
     #[inline(always)]
     pub(crate) fn take() -> Option<Self> {
         HANDOFF.with(Cell::take)
     }
-}
 
-/// Withdraws a handoff that a panic kept from being taken.
-struct Offer;
-
-impl Drop for Offer {
+    /// What still holds after `S::poll_ready`, which may have reached the user's service.
     #[inline(always)]
-    fn drop(&mut self) {
-        Handoff::take();
+    pub(super) fn after_readiness<S>(self) -> Self {
+        Self { now: self.now.filter(|_| is_always_ready::<S>()), ..self }
     }
 }
 
@@ -62,12 +63,16 @@ impl Drop for Offer {
 /// answer out, and if it ever spells the names another way, each layer just does its own work.
 #[inline(always)]
 fn takes_handoff<S>() -> bool {
-    let is = |name| type_name::<S>().starts_with(name);
-    is("tower_deadline::timeout::service::Timeout<")
-        || is("tower_deadline::queue::service::Queue<")
-        || is("tower_deadline::retry::service::Retry<")
-        || is("tower_deadline::hedge::service::Hedge<")
-        || is("tower_deadline::breaker::service::CircuitBreaker<")
+    is_always_ready::<S>()
+        || type_name::<S>().starts_with("tower_deadline::timeout::service::Timeout<")
+        || type_name::<S>().starts_with("tower_deadline::breaker::service::CircuitBreaker<")
+}
+
+#[inline(always)]
+fn is_always_ready<S>() -> bool {
+    type_name::<S>().starts_with("tower_deadline::queue::service::Queue<")
+        || type_name::<S>().starts_with("tower_deadline::retry::service::Retry<")
+        || type_name::<S>().starts_with("tower_deadline::hedge::service::Hedge<")
 }
 
 #[cfg(test)]

@@ -31,13 +31,14 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
     fn capped<Req: HasDeadline, F>(
         &mut self,
         mut request: Req,
+        handoff: Option<Handoff>,
         wrap: impl FnOnce(S::Future) -> F,
     ) -> ResponseFuture<F>
     where
         S: Service<Req>,
     {
         let TimeoutLayer { entry, rule, on_timeout, .. } = &self.layer;
-        let admitted = entry.admit(&rule.for_call(request.call_timeout()), &mut request);
+        let admitted = entry.admit(&rule.for_call(request.call_timeout()), &mut request, handoff);
         let report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info());
         let (admitted, ticket) = match admitted {
             Ok(admitted) => admitted,
@@ -48,7 +49,7 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
         };
         let call = bounded!(admitted, ticket, {
             let _cap = admitted.limit.show_cap();
-            wrap(admitted.limit.handoff().call(&mut self.inner, request))
+            wrap(admitted.limit.prompt_handoff().call(&mut self.inner, request))
         });
         ResponseFuture::new(call, report)
     }
@@ -69,7 +70,7 @@ where
 
     #[inline(always)]
     fn call(&mut self, request: Req) -> Self::Future {
-        self.capped(request, identity)
+        self.capped(request, Handoff::take(), identity)
     }
 }
 
@@ -87,14 +88,13 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
+        let handoff = Handoff::take();
         let TimeoutLayer { entry, rule, detacher, .. } = &self.layer;
         let Some(detacher) = detacher.as_ref().filter(|_| rule.erases()) else {
             return UncheckedFuture {
-                inner: self.capped(request, |it| Either::Left(it.err_into())),
+                inner: self.capped(request, handoff, |it| Either::Left(it.err_into())),
             };
         };
-        // It must not reach the work, which leaves the outer layer's scope.
-        Handoff::take();
         request.set_deadline(None);
         let future = |work| UncheckedFuture { inner: ResponseFuture::unreported(work) };
         let unlimited = Limit::inherited(entry.site, None, Moment::now());
