@@ -69,7 +69,11 @@ impl<F: Future<Output = Result<T, E>>, T, E: Into<BoxError>> Bounded<F> {
                 return Poll::Ready(Err(error.take().expect("polled after completion")));
             }
         };
-        let result = ready!(guard.poll(cx, |cx| work.as_mut().poll(cx).map_err(Into::into)));
+        let result = ready!(guard.poll(
+            cx,
+            #[inline(always)]
+            |cx| work.as_mut().poll(cx).map_err(Into::into)
+        ));
         if let Err(error) = &result {
             failed(&guard.limit, error);
         }

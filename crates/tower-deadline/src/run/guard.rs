@@ -88,31 +88,50 @@ impl Guard {
             return Poll::Ready(Err(self.stop(CancelReason::CallerGone)));
         }
         let enforced = self.limit.deadline.filter(|_| self.mode != Mode::Lenient);
-        let mut due = false;
-        loop {
+        if let Poll::Ready(result) = self.poll_once(enforced, cx, &mut work) {
+            return Poll::Ready(result);
+        }
+        let Some(deadline) = enforced else {
+            return Poll::Pending;
+        };
+        // The clock is read because the timer can lag behind a busy thread, or may not be ours.
+        if (is_fresh && margin.is_zero()) || deadline.remaining() > margin {
+            ready!(self.timer.poll(deadline, cx));
+        }
+        Poll::Ready(self.expire(cx, work))
+    }
+
+    #[inline(always)]
+    fn poll_once<T>(
+        &mut self,
+        enforced: Option<Deadline>,
+        cx: &mut Context<'_>,
+        work: &mut impl FnMut(&mut Context<'_>) -> Poll<Result<T, BoxError>>,
+    ) -> Poll<Result<T, BoxError>> {
+        let error = {
             let promised = enforced.filter(|_| !self.shares_scope);
-            let context = (promised.map(|deadline| Promise::make(deadline, cx)), self.enter());
-            match work(cx) {
-                Poll::Ready(Ok(output)) => return Poll::Ready(Ok(output)),
-                Poll::Ready(Err(error)) => {
-                    drop(context);
-                    return Poll::Ready(Err(self.blame(error)));
-                }
-                Poll::Pending => drop(context),
+            let _promise = promised.map(|deadline| Promise::make(deadline, cx));
+            let _entered = self.enter();
+            match ready!(work(cx)) {
+                Ok(output) => return Poll::Ready(Ok(output)),
+                Err(error) => error,
             }
-            let Some(deadline) = enforced else {
-                return Poll::Pending;
-            };
-            if due {
-                return Poll::Ready(Err(self.stop(CancelReason::Expired)));
-            }
-            // The clock is read because the timer can lag behind a busy thread, or may not be ours.
-            if (is_fresh && margin.is_zero()) || deadline.remaining() > margin {
-                ready!(self.timer.poll(deadline, cx));
-            }
-            // The layers inside rely on this timer. They get one more poll, in which they see
-            // the expiry and report it, before they are dropped.
-            due = true;
+        };
+        Poll::Ready(Err(self.blame(error)))
+    }
+
+    /// The layers inside rely on this guard's timer. They get one more poll, in which they see the
+    /// expiry and report it, before they are dropped.
+    #[cold]
+    #[inline(never)]
+    fn expire<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut work: impl FnMut(&mut Context<'_>) -> Poll<Result<T, BoxError>>,
+    ) -> Result<T, BoxError> {
+        match self.poll_once(self.limit.deadline, cx, &mut work) {
+            Poll::Ready(result) => result,
+            Poll::Pending => Err(self.stop(CancelReason::Expired)),
         }
     }
 

@@ -38,12 +38,12 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
         S: Service<Req>,
     {
         let TimeoutLayer { entry, rule, on_timeout, .. } = &self.layer;
-        let admitted = entry.admit(&rule.for_call(request.call_timeout()), &mut request, handoff);
-        let report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info());
-        let (admitted, ticket) = match admitted {
+        let mut report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info());
+        let rule = rule.for_call(request.call_timeout());
+        let (admitted, ticket) = match entry.admit(&rule, &mut request, handoff) {
             Ok(admitted) => admitted,
             Err(error) => {
-                { report }.failed(&error, &Span::none());
+                report.failed(&error, &Span::none());
                 return ResponseFuture::unreported(Bounded::refused(error));
             }
         };
