@@ -70,7 +70,8 @@ where
 
     #[inline(always)]
     fn call(&mut self, request: Req) -> Self::Future {
-        self.capped(request, Handoff::take(), identity)
+        let handoff = Handoff::take();
+        self.capped(request, handoff, identity)
     }
 }
 
