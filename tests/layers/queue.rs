@@ -222,3 +222,37 @@ async fn failures_that_are_not_timed_do_not_hold_up_the_estimates_recovery() {
     }
     assert!(queue.estimate().unwrap() < ms(3), "{:?}", queue.estimate());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_metrics_recorder_that_panics_leaks_no_slot() {
+    use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, SharedString, Unit};
+    struct Broken;
+    impl metrics::Recorder for Broken {
+        fn describe_counter(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+        fn describe_gauge(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+        fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+        fn register_counter(&self, _: &Key, _: &Metadata<'_>) -> Counter {
+            assert!(std::thread::panicking(), "in the recorder");
+            Counter::noop()
+        }
+        fn register_gauge(&self, _: &Key, _: &Metadata<'_>) -> Gauge {
+            assert!(std::thread::panicking(), "in the recorder");
+            Gauge::noop()
+        }
+        fn register_histogram(&self, _: &Key, _: &Metadata<'_>) -> Histogram {
+            assert!(std::thread::panicking(), "in the recorder");
+            Histogram::noop()
+        }
+    }
+    let queue = QueueLayer::new(1, 1);
+    let service = queue.layer(sleeper());
+    let call_and_panic = || {
+        let call = || metrics::with_local_recorder(&Broken, || start(&service, job(10, 100)));
+        assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(call)).is_err());
+    };
+    call_and_panic();
+    let running = start(&service, job(10, 100));
+    call_and_panic();
+    assert_eq!(ended(running).await, (None, 10));
+    assert_eq!((queue.in_flight(), queue.depth()), (0, 0));
+}

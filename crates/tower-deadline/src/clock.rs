@@ -61,7 +61,12 @@ impl Moment {
 
     #[inline]
     pub(crate) fn plus(self, duration: Duration) -> Self {
-        Self::new(self.0.get() + nanos(duration).min(HORIZON))
+        self.plus_nanos(nanos(duration))
+    }
+
+    #[inline]
+    pub(crate) fn plus_nanos(self, nanos: u64) -> Self {
+        Self::new(self.0.get() + nanos.min(HORIZON))
     }
 
     pub(crate) fn minus(self, duration: Duration) -> Self {

@@ -72,7 +72,7 @@ where
     fn call(&mut self, mut item: T) -> Self::Future {
         let layer = &self.layer;
         let (admitted, own_ticket) =
-            or_refuse!(layer.entry.admit(&Rule::INHERIT, &mut item, None), ResponseFuture::new);
+            or_refuse!(layer.entry.admit(Rule::INHERIT, &mut item, None), ResponseFuture::new);
         let limit = admitted.limit;
         let ticket = own_ticket.clone().or_else(task::current_ticket);
         let key = (layer.key.0)(&item);

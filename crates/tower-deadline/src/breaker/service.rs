@@ -67,7 +67,7 @@ where
         let handoff = Handoff::take();
         let (layer, refusal) = (&self.layer, self.refusal.take());
         let (admitted, ticket) = or_refuse!(
-            layer.entry.admit(&Rule::INHERIT, &mut request, handoff),
+            layer.entry.admit(Rule::INHERIT, &mut request, handoff),
             ResponseFuture::new
         );
         let Limit { site, since, .. } = admitted.limit;

@@ -199,6 +199,11 @@ impl<Req: Inspect<Res>, Res> Classify<Req, Res> for Preset {
     #[inline]
     fn classify(&self, nature: Nature, result: &Result<Res, BoxError>) -> (Again, Health) {
         match result.as_ref().map(Req::response_head) {
+            Ok(Some((status, headers)))
+                if status.is_success() && wire::grpc_status(headers).is_none() =>
+            {
+                (Again::Never, Health::Good)
+            }
             Ok(Some((status, headers))) => self.response(nature, status, headers),
             Ok(None) => (Again::Never, Health::Good),
             Err(error) => self.error(nature, error),

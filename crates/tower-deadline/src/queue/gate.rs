@@ -123,8 +123,9 @@ impl Gate {
         }
         state.newest_first = options.newest_first;
         drop(state);
+        let place = Place { gate: Some(self.clone()), key, arrival };
         arrival.site.adjust(Metric::QueueDepth, 1.0);
-        Ok(Admission::Wait(Place { gate: Some(self.clone()), key, arrival }))
+        Ok(Admission::Wait(place))
     }
 }
 

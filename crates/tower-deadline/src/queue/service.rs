@@ -55,7 +55,7 @@ where
         let handoff = Handoff::take();
         let refused = |turn| ResponseFuture { turn, runs_to_end: false };
         let (admitted, ticket) =
-            or_refuse!(self.layer.entry.admit(&Rule::INHERIT, &mut request, handoff), refused);
+            or_refuse!(self.layer.entry.admit(Rule::INHERIT, &mut request, handoff), refused);
         let limit = admitted.limit;
         let runs_to_end = request.runs_to_end();
         let Some(slot) = self.layer.gate.try_enter(Arrival::of(limit)) else {
@@ -91,7 +91,7 @@ where
         let handoff = Handoff::take();
         let QueueLayer { entry, gate, options, on_failure } = &self.layer;
         let (admitted, ticket) =
-            or_refuse!(entry.admit(&Rule::INHERIT, &mut request, handoff), BackgroundFuture::new);
+            or_refuse!(entry.admit(Rule::INHERIT, &mut request, handoff), BackgroundFuture::new);
         let arrival = Arrival { deadline: None, ..Arrival::of(admitted.limit) };
         let admission = or_refuse!(gate.enter(arrival, options, true), BackgroundFuture::new);
         request.set_deadline(None);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::run::Rule;
+use crate::{clock::nanos, run::Rule};
 
 /// A receiver's settings for some paths, given to
 /// [`ReceiverDeadlineLayer::route`](super::ReceiverDeadlineLayer::route). What is not set here is
@@ -97,7 +97,9 @@ impl RouteSettings {
     /// These settings, with those of `layer` and then the defaults in the gaps.
     pub(super) fn resolve(&self, layer: &Self) -> Resolved {
         let mut rule = Rule::capped(self.timeout.or(layer.timeout).unwrap_or_default());
-        rule.min_timeout = self.min_timeout.or(layer.min_timeout).unwrap_or(rule.min_timeout);
+        if let Some(min_timeout) = self.min_timeout.or(layer.min_timeout) {
+            rule.min_timeout = min_timeout.map(nanos);
+        }
         Resolved {
             rule,
             inherit: self.inherit.or(layer.inherit).unwrap_or(true) && !rule.erases(),

@@ -109,9 +109,9 @@ pub(crate) fn admit(
 ) -> Result<(Admitted, Option<Ticket>), Error> {
     match request.stated_limit() {
         Some(limit) => {
-            Deadline::after(limit).sync_scope(|| entry.admit(&Rule::INHERIT, request, None))
+            Deadline::after(limit).sync_scope(|| entry.admit(Rule::INHERIT, request, None))
         }
-        None => entry.admit(&Rule::INHERIT, request, handoff),
+        None => entry.admit(Rule::INHERIT, request, handoff),
     }
 }
 

@@ -154,7 +154,7 @@ where
     Req: crate::HasDeadline,
 {
     let rule = Rule::capped(layer.backoff.later_attempt_timeout);
-    let (admitted, ticket) = or_refuse!(layer.entry.admit(&rule, &mut request, None), Box::pin);
+    let (admitted, ticket) = or_refuse!(layer.entry.admit(rule, &mut request, None), Box::pin);
     Box::pin(bounded!(admitted, ticket, Call::start(service, request, layer.entry.site, None)))
 }
 

@@ -13,6 +13,7 @@ use crate::{BoxError, Error};
 pin_project! {
     /// A future under a [`Guard`], or a refusal. It lets go of everything as soon as it resolves.
     #[project = BoundedProj]
+    #[project_replace = BoundedOwned]
     pub(crate) enum Bounded<F> {
         Running {
             #[pin]
@@ -77,10 +78,12 @@ impl<F: Future<Output = Result<T, E>>, T, E: Into<BoxError>> Bounded<F> {
         if let Err(error) = &result {
             failed(&guard.limit, error);
         }
-        // A shutdown waits until the work has been dropped.
-        let mut scope = guard.take_scope();
-        self.set(Self::Ended { error: None });
-        scope.finish();
+        // The work is dropped first, since a shutdown waits for the guard.
+        if let BoundedOwned::Running { guard, .. } =
+            self.project_replace(Self::Ended { error: None })
+        {
+            guard.finish();
+        }
         Poll::Ready(result)
     }
 }

@@ -36,7 +36,7 @@ impl Entry {
     #[inline(always)]
     pub(crate) fn admit(
         &self,
-        rule: &Rule,
+        rule: Rule,
         request: &mut impl HasDeadline,
         handoff: Option<Handoff>,
     ) -> Result<(Admitted, Option<Ticket>), Error> {

@@ -158,8 +158,12 @@ impl Guard {
 
     /// The work has ended, and its signal is not to fire.
     #[inline(always)]
-    pub(crate) fn finish(&mut self) {
-        self.scope.finish();
+    pub(crate) fn finish(self) {
+        let Self { mut scope, timer, .. } = self;
+        scope.finish();
+        // There is nothing left in it to drop, which the compiler does not always see.
+        std::mem::forget(scope);
+        drop(timer);
     }
 
     /// Hands the request's context on, to a response body.

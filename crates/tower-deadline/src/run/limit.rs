@@ -6,7 +6,7 @@ use tracing::Span;
 
 use crate::{
     CallTimeout, Deadline, Error, ErrorKind, HasDeadline,
-    clock::Moment,
+    clock::{Moment, nanos},
     deadline::earliest,
     telemetry::{Metric, Report, Site},
 };
@@ -17,37 +17,38 @@ pub(crate) fn arriving(request: &impl HasDeadline) -> Option<Deadline> {
     earliest(request.deadline(), Deadline::current())
 }
 
-/// The settings that turn an arriving deadline into a [`Limit`].
+/// The settings that turn an arriving deadline into a [`Limit`], in nanoseconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Rule {
     /// Zero is no maximum.
-    pub(crate) timeout: Duration,
+    pub(crate) timeout: u64,
     /// `None` is unchecked.
-    pub(crate) min_timeout: Option<Duration>,
-    pub(crate) reserve: Duration,
+    pub(crate) min_timeout: Option<u64>,
+    pub(crate) reserve: u64,
 }
 
 impl Rule {
     /// Refuses an expired deadline, and passes on any other.
-    pub(crate) const INHERIT: Self = Self::capped(Duration::ZERO);
+    pub(crate) const INHERIT: Self = Self { timeout: 0, min_timeout: Some(0), reserve: 0 };
 
-    pub(crate) const fn capped(timeout: Duration) -> Self {
-        Self { timeout, min_timeout: Some(Duration::ZERO), reserve: Duration::ZERO }
+    #[inline]
+    pub(crate) fn capped(timeout: Duration) -> Self {
+        Self { timeout: nanos(timeout), ..Self::INHERIT }
     }
 
     #[inline(always)]
     pub(crate) fn erases(&self) -> bool {
-        self.min_timeout.is_none() && self.timeout.is_zero()
+        self.min_timeout.is_none() && self.timeout == 0
     }
 
     #[inline(always)]
     pub(crate) fn for_call(mut self, call: Option<CallTimeout>) -> Self {
         match call {
-            Some(CallTimeout::Replace(timeout)) => self.timeout = timeout,
+            Some(CallTimeout::Replace(timeout)) => self.timeout = nanos(timeout),
             Some(CallTimeout::AtMost(timeout))
-                if self.timeout.is_zero() || (!timeout.is_zero() && timeout < self.timeout) =>
+                if self.timeout == 0 || (1..self.timeout).contains(&nanos(timeout)) =>
             {
-                self.timeout = timeout;
+                self.timeout = nanos(timeout);
             }
             _ => {}
         }
@@ -56,40 +57,29 @@ impl Rule {
 
     #[inline(always)]
     pub(crate) fn apply(
-        &self,
+        self,
         site: Site,
         arrived: Option<Deadline>,
         now: Moment,
     ) -> Result<Limit, Error> {
         let mut allowed = arrived;
         if let Some(arrived) = arrived {
-            let is_plain = self.min_timeout == Some(Duration::ZERO) && self.reserve.is_zero();
-            if !is_plain || arrived.moment() <= now {
-                allowed = Some(self.check_and_reserve(site, arrived, now)?);
+            let left = arrived.moment().nanos_since(now);
+            let needed = self.min_timeout.map(|least| least.saturating_add(self.reserve));
+            if let Some(needed) = needed.filter(|needed| left <= *needed) {
+                return Err(too_late(site, arrived, Duration::from_nanos(needed), now));
+            }
+            if self.reserve != 0 {
+                allowed = Some(arrived.minus(Duration::from_nanos(self.reserve), now));
             }
         }
-        let cap = (!self.timeout.is_zero()).then(|| Deadline::on(now).plus(self.timeout));
+        let cap = (self.timeout != 0).then(|| Deadline::on(now.plus_nanos(self.timeout)));
         let deadline = earliest(allowed, cap);
         let own = deadline != allowed;
         if !own && cap != deadline && cap.is_some() {
             site.count(Metric::Shortened);
         }
         Ok(Limit { site, since: now, arrived, deadline, cap: cap.filter(|_| own) })
-    }
-
-    #[inline(never)]
-    fn check_and_reserve(
-        &self,
-        site: Site,
-        arrived: Deadline,
-        now: Moment,
-    ) -> Result<Deadline, Error> {
-        match self.min_timeout.map(|least| least.saturating_add(self.reserve)) {
-            Some(needed) if arrived.remaining_at(now) <= needed => {
-                Err(too_late(site, arrived, needed, now))
-            }
-            _ => Ok(arrived.minus(self.reserve, now)),
-        }
     }
 }
 

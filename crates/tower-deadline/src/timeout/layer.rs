@@ -4,6 +4,7 @@ use tower_layer::Layer;
 
 use super::{CountReadiness, Timeout};
 use crate::{
+    clock::nanos,
     run::{Detacher, Entry, Rule},
     telemetry::OnTimeout,
 };
@@ -57,7 +58,7 @@ impl<const DETACH: bool, const CLONE: bool> TimeoutLayer<DETACH, CLONE> {
     /// Replaces the limit given to [`new`](TimeoutLayer::new).
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.rule.timeout = timeout;
+        self.rule.timeout = nanos(timeout);
         self
     }
 
@@ -65,7 +66,7 @@ impl<const DETACH: bool, const CLONE: bool> TimeoutLayer<DETACH, CLONE> {
     /// A request with no deadline passes. Default: zero.
     #[must_use]
     pub fn min_timeout(mut self, min_timeout: Duration) -> Self {
-        self.rule.min_timeout = Some(min_timeout);
+        self.rule.min_timeout = Some(nanos(min_timeout));
         self
     }
 
@@ -81,7 +82,7 @@ impl<const DETACH: bool, const CLONE: bool> TimeoutLayer<DETACH, CLONE> {
     /// into the reserve is blamed on that deadline. Default: zero.
     #[must_use]
     pub fn reserve(mut self, reserve: Duration) -> Self {
-        self.rule.reserve = reserve;
+        self.rule.reserve = nanos(reserve);
         self
     }
 

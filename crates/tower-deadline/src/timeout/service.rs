@@ -40,7 +40,7 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
         let TimeoutLayer { entry, rule, on_timeout, .. } = &self.layer;
         let mut report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info());
         let rule = rule.for_call(request.call_timeout());
-        let (admitted, ticket) = match entry.admit(&rule, &mut request, handoff) {
+        let (admitted, ticket) = match entry.admit(rule, &mut request, handoff) {
             Ok(admitted) => admitted,
             Err(error) => {
                 report.failed(&error, &Span::none());

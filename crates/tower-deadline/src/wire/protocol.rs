@@ -62,6 +62,7 @@ impl Protocol {
 }
 
 /// The status of a gRPC response that consists of its head alone.
+#[inline]
 pub(crate) fn grpc_status(headers: &HeaderMap) -> Option<u8> {
     let code = number(headers.get(&GRPC_STATUS)?.as_bytes().trim_ascii(), 2)?;
     code.try_into().ok()
