@@ -1,13 +1,12 @@
 //! Making a request again, for a retry or a hedge.
 
 mod body;
+mod http_request;
 #[cfg(test)]
 mod interleavings;
 mod recording;
 
 use std::time::Duration;
-
-use http::{Extensions, HeaderMap, Method, Uri, Version};
 
 pub(crate) use self::recording::{Recording, ReplayError};
 pub use self::{
@@ -18,7 +17,6 @@ use crate::{
     Classifier, Deadline, Error, HasDeadline, Preset, WithDeadline,
     run::{Admitted, Entry, Handoff, Rule},
     shutdown::Ticket,
-    wire,
 };
 
 /// The default for `replay_limit`.
@@ -161,97 +159,5 @@ impl<T: Clone> Repeatable for WithDeadline<T> {
 
     fn split(self, keep: Option<usize>) -> (Self, Option<Cloned<Self>>) {
         Cloned::split(self, keep)
-    }
-}
-
-/// The head of an HTTP request, and what is kept of its body.
-pub struct HttpOriginal<B: Replayable> {
-    // Boxed, since every layer around the retry moves its future.
-    head: Box<Head>,
-    body: Kept<B::Replay>,
-}
-
-opaque_debug!(HttpOriginal<B> where B: Replayable);
-
-struct Head {
-    method: Method,
-    uri: Uri,
-    version: Version,
-    headers: HeaderMap,
-    extensions: KeptExtensions,
-}
-
-enum KeptExtensions {
-    /// Often it is the only one, and a copy of the map costs three allocations.
-    Deadline(Deadline),
-    All(Extensions),
-}
-
-impl Head {
-    #[inline(always)]
-    fn of<B>(request: &http::Request<B>) -> Self {
-        let extensions = request.extensions();
-        Self {
-            method: request.method().clone(),
-            uri: request.uri().clone(),
-            version: request.version(),
-            headers: request.headers().clone(),
-            extensions: match (extensions.len() == 1).then(|| extensions.get()).flatten() {
-                Some(deadline) => KeptExtensions::Deadline(*deadline),
-                None => KeptExtensions::All(extensions.clone()),
-            },
-        }
-    }
-
-    fn with_body<B>(&self, body: B) -> http::Request<B> {
-        let mut request = http::Request::new(body);
-        *request.method_mut() = self.method.clone();
-        *request.uri_mut() = self.uri.clone();
-        *request.version_mut() = self.version;
-        *request.headers_mut() = self.headers.clone();
-        match &self.extensions {
-            KeptExtensions::Deadline(deadline) => request.set_deadline(Some(*deadline)),
-            KeptExtensions::All(all) => *request.extensions_mut() = all.clone(),
-        }
-        request
-    }
-}
-
-impl<B: Replayable> Repeatable for http::Request<B> {
-    type Attempt = http::Request<B::Replay>;
-    type Original = HttpOriginal<B>;
-
-    #[inline(always)]
-    fn split(self, keep: Option<usize>) -> (Self::Attempt, Option<HttpOriginal<B>>) {
-        let keep = keep.filter(|limit| self.body().size_hint().lower() <= *limit as u64);
-        let head = keep.map(|_| Box::write(Box::new_uninit(), Head::of(&self)));
-        let (parts, body) = self.into_parts();
-        let (first, kept) = B::record(body, keep);
-        let original = match (head, kept) {
-            (Some(head), Some(body)) => Some(HttpOriginal { head, body }),
-            _ => None,
-        };
-        (http::Request::from_parts(parts, first), original)
-    }
-
-    #[inline(always)]
-    fn stated_limit(&self) -> Option<Duration> {
-        wire::outgoing_limit(self.headers(), &[])
-    }
-}
-
-impl<B: Replayable> Original for HttpOriginal<B> {
-    type Attempt = http::Request<B::Replay>;
-
-    fn attempt(&self, previous: u32) -> Option<Self::Attempt> {
-        let mut request = self.head.with_body(self.body.again()?);
-        if wire::Protocol::of(request.headers()).is_grpc() {
-            wire::count_attempts(request.headers_mut(), previous);
-        }
-        Some(request)
-    }
-
-    fn recording(&self) -> Option<&Recording> {
-        self.body.recording()
     }
 }
