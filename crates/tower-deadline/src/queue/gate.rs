@@ -58,6 +58,12 @@ impl Arrival {
     pub(super) fn of(limit: Limit) -> Self {
         Self { site: limit.site, at: limit.since, deadline: limit.deadline }
     }
+
+    /// Call it with the slot in hand, so that a recorder that panics gives that back.
+    #[inline(always)]
+    pub(super) fn report_no_wait(self) {
+        self.site.observe(Metric::QueueWait, || 0.0);
+    }
 }
 
 pub(super) enum Admission {
@@ -88,10 +94,7 @@ impl Gate {
     #[inline(always)]
     fn free_slot(self: &Arc<Self>, arrival: Arrival) -> Slot {
         let is_timed = self.sampler.picks(arrival.at);
-        // It comes first, so that a recorder that panics gives it back.
-        let slot = Slot::new(self.clone(), arrival.deadline, arrival.at, is_timed);
-        arrival.site.observe(Metric::QueueWait, || 0.0);
-        slot
+        Slot::new(self.clone(), arrival.deadline, arrival.at, is_timed)
     }
 
     /// A slot if one is free, or else a place in line.
@@ -104,7 +107,9 @@ impl Gate {
         let mut state = self.state.lock();
         if self.slots.take_or_contend() {
             drop(state);
-            return Ok(Admission::Run(self.free_slot(arrival)));
+            let slot = self.free_slot(arrival);
+            arrival.report_no_wait();
+            return Ok(Admission::Run(slot));
         }
         let line = &mut state.line;
         if line.is_full() && (options.fail_fast || line.blocked >= options.max_blocked) {

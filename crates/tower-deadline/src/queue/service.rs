@@ -62,6 +62,7 @@ where
             let turn = or_refuse!(self.line_up(request, Arrival::of(limit)), refused);
             return ResponseFuture { turn: bounded!(admitted, ticket, turn), runs_to_end };
         };
+        Arrival::of(limit).report_no_wait();
         let turn = bounded!(admitted, ticket, {
             let call =
                 Call::start(&mut self.inner, request, limit.site, Some(limit.prompt_handoff()));
