@@ -46,7 +46,7 @@ where
 {
     type Output = Result<S::Response, BoxError>;
 
-    #[inline(always)]
+    #[inline(never)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.project().inner.poll(cx)
     }

@@ -42,7 +42,8 @@ where
         Poll::Ready(Ok(()))
     }
 
-    #[inline(always)]
+    // Inlined, a whole stack becomes one function, which spills more than the call costs.
+    #[inline(never)]
     fn call(&mut self, request: Req) -> Self::Future {
         let handoff = Handoff::take();
         let layer = &self.layer;
