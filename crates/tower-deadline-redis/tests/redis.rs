@@ -118,7 +118,8 @@ async fn the_drivers_stricter_response_timeout_stays() {
     server.process.signal("STOP");
     let deadline = Deadline::after(ms(30_000));
     let error = deadline.scope(redis.get::<_, String>("key")).await.unwrap_err();
-    assert!(error.is_timeout() && Error::find(&error).is_none() && !deadline.is_expired());
+    assert!(error.is_timeout() && Error::find(&error).is_none(), "{error:?}");
+    assert!(!deadline.is_expired());
 }
 
 #[tokio::test]
