@@ -155,3 +155,14 @@ async fn a_cap_that_runs_out_during_the_body_is_a_timeout() {
     assert_eq!(read(body(1000).await).await, (Err(Some(Timeout)), 100));
     assert_eq!(read(body(100).await).await, (Err(Some(DeadlineExceeded)), 100));
 }
+
+#[tokio::test(start_paused = true)]
+async fn only_grpc_loses_the_length_that_a_server_would_declare() {
+    let handler = service_fn(async |_| Ok::<_, BoxError>(Response::new(String::from("12345"))));
+    for (content_type, exact) in [("text/plain", Some(5)), ("application/grpc", None)] {
+        let request = get(&[("content-type", content_type), ("grpc-timeout", "1S")]);
+        let response = ReceiverDeadlineLayer::new().layer(handler).oneshot(request).await.unwrap();
+        let hint = response.body().size_hint();
+        assert_eq!((hint.lower(), hint.exact()), (5, exact));
+    }
+}

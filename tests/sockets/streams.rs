@@ -75,3 +75,10 @@ async fn a_grpc_stream_ends_with_status_4_in_its_trailers() {
     assert_eq!(raw_grpc(&client(true), address, "Watch", "400m").await, "4");
     assert!(visits.ended(1).await[0].dropped);
 }
+
+#[tokio::test]
+async fn a_grpc_response_of_a_declared_length_ends_with_status_4_too() {
+    let counted = async || ([("content-length", "1000")], ticking_body(b"\0\0\0\0\0", None));
+    let address = serve(Router::new().fallback(counted).layer(ReceiverDeadlineLayer::new())).await;
+    assert_eq!(raw_grpc(&client(true), address, "Watch", "400m").await, "4");
+}

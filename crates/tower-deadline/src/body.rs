@@ -25,9 +25,10 @@ use crate::{
 pin_project! {
     /// The body of a response that came through a receiver, a sender or an error layer.
     ///
-    /// It passes on the inner body's frames and size hint. Once it is read past the deadline, it
-    /// drops the inner body and ends in a way that cannot be taken for success: with the protocol's status, or
-    /// with an error. It is `Unpin` if `B` is.
+    /// It passes on the inner body's frames and size hint, except that a receiver's gRPC response
+    /// has no upper bound. Once it is read past the deadline, it drops the inner body and ends in a
+    /// way that cannot be taken for success: with the protocol's status, or with an error. It is
+    /// `Unpin` if `B` is.
     pub struct DeadlineBody<B> {
         #[pin]
         inner: Option<B>,
@@ -68,12 +69,16 @@ impl Watch {
     /// Wraps the body of `response`, to end as `protocol` ends a failed stream.
     pub(crate) fn over<B: Body>(
         mut self,
-        response: Response<B>,
+        mut response: Response<B>,
         protocol: Protocol,
     ) -> Response<DeadlineBody<B>> {
         if response.body().is_end_stream() {
             self.scope.finish();
             return response.map(DeadlineBody::plain);
+        }
+        // Trailers that come short of a declared length are malformed HTTP/2, and gRPC needs none.
+        if protocol == Protocol::Grpc {
+            response.headers_mut().remove(CONTENT_LENGTH);
         }
         // A status cannot be appended to bytes that are counted or compressed.
         let is_sealed = || {
@@ -196,6 +201,13 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> Body for DeadlineBody<B> {
 
     fn size_hint(&self) -> SizeHint {
         let message = || SizeHint::with_exact(self.message.len() as u64);
-        self.inner.as_ref().map_or_else(message, Body::size_hint)
+        let hint = self.inner.as_ref().map_or_else(message, Body::size_hint);
+        if self.watch.as_ref().is_none_or(|watch| watch.protocol != Protocol::Grpc) {
+            return hint;
+        }
+        // From an exact hint, the server would declare the length again.
+        let mut open_ended = SizeHint::new();
+        open_ended.set_lower(hint.lower());
+        open_ended
     }
 }
