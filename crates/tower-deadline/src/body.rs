@@ -128,7 +128,7 @@ impl Watch {
 
     #[cold]
     fn fail(mut self, error: BoxError) -> Result<Frame<Bytes>, BoxError> {
-        let error = self.limit.reblame(&*error).map_or(error, Into::into);
+        let error = self.limit.blame(error);
         self.limit.report(&*error, &mut self.report, &self.span);
         if self.limit.find_in(&*error).is_some() {
             self.scope.cancel(CancelReason::Expired);

@@ -199,6 +199,7 @@ impl<Req: Inspect<Res>, Res> Classify<Req, Res> for Preset {
     #[inline]
     fn classify(&self, nature: Nature, result: &Result<Res, BoxError>) -> (Again, Health) {
         match result.as_ref().map(Req::response_head) {
+            // What `response` would say of the usual case, without the call.
             Ok(Some((status, headers)))
                 if status.is_success() && wire::grpc_status(headers).is_none() =>
             {

@@ -67,6 +67,7 @@ impl<B: Replayable> Repeatable for http::Request<B> {
     #[inline(always)]
     fn split(self, keep: Option<usize>) -> (Self::Attempt, Option<HttpOriginal<B>>) {
         let keep = keep.filter(|limit| self.body().size_hint().lower() <= *limit as u64);
+        // Allocated first, so that the head can be built in the box.
         let head = keep.map(|_| Box::write(Box::new_uninit(), Head::of(&self)));
         let (parts, body) = self.into_parts();
         let (first, kept) = B::record(body, keep);

@@ -46,6 +46,7 @@ where
 {
     type Output = Result<S::Response, BoxError>;
 
+    // Out of line for the same reason as `Retry::call`.
     #[inline(never)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.project().inner.poll(cx)

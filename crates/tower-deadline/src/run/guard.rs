@@ -117,7 +117,7 @@ impl Guard {
                 Err(error) => error,
             }
         };
-        Poll::Ready(Err(self.blame(error)))
+        Poll::Ready(Err(self.limit.blame(error)))
     }
 
     /// The layers inside rely on this guard's timer. They get one more poll, in which they see the
@@ -133,11 +133,6 @@ impl Guard {
             Poll::Ready(result) => result,
             Poll::Pending => Err(self.stop(CancelReason::Expired)),
         }
-    }
-
-    #[cold]
-    fn blame(&self, error: BoxError) -> BoxError {
-        self.limit.reblame(&*error).map_or(error, Into::into)
     }
 
     #[cold]

@@ -5,7 +5,7 @@ use std::{error::Error as StdError, time::Duration};
 use tracing::Span;
 
 use crate::{
-    CallTimeout, Deadline, Error, ErrorKind, HasDeadline,
+    BoxError, CallTimeout, Deadline, Error, ErrorKind, HasDeadline,
     clock::{Moment, nanos},
     deadline::earliest,
     telemetry::{Metric, Report, Site},
@@ -172,6 +172,12 @@ impl Limit {
         if let Some(error) = self.find_in(error) {
             report.failed(error, span);
         }
+    }
+
+    /// `error`, or what [`reblame`](Self::reblame) gives in its place.
+    #[cold]
+    pub(crate) fn blame(&self, error: BoxError) -> BoxError {
+        self.reblame(&*error).map_or(error, Into::into)
     }
 
     /// The error to give in place of `error`, if a layer or server further down noticed this

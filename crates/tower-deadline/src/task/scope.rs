@@ -149,6 +149,7 @@ impl Scope {
     /// The work came to its own end, so the signal stays silent.
     #[inline(always)]
     pub(crate) fn finish(&mut self) {
+        // The test spares most requests a call to the drop code.
         if self.extras.is_some() {
             self.extras = None;
         }
