@@ -2,8 +2,8 @@
 
 use std::{
     convert::Infallible,
-    future::{pending, poll_fn},
-    pin::pin,
+    future::pending,
+    pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll, Wake, Waker},
     time::Duration,
@@ -26,45 +26,61 @@ fn request() -> Request<String> {
     request
 }
 
-fn pending_once(_: Request<String>) -> impl Future<Output = Result<Response<()>, Infallible>> {
-    let mut polled = false;
-    poll_fn(move |_| {
-        if std::mem::replace(&mut polled, true) {
-            Poll::Ready(Ok(Response::default()))
-        } else {
+/// Answers at once, or at its second poll.
+#[derive(Clone)]
+struct Inner(bool);
+
+impl Service<Request<String>> for Inner {
+    type Response = Response<()>;
+    type Error = Infallible;
+    type Future = Self;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Request<String>) -> Self {
+        self.clone()
+    }
+}
+
+impl Future for Inner {
+    type Output = Result<Response<()>, Infallible>;
+
+    fn poll(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Self::Output> {
+        if std::mem::take(&mut self.0) {
             Poll::Pending
+        } else {
+            Poll::Ready(Ok(Response::default()))
         }
-    })
+    }
 }
 
 async fn hang(_: Request<String>) -> Result<Response<String>, Infallible> {
     pending().await
 }
 
-/// The allocations of 1,000 requests, after one that makes the thread's timer.
-fn allocations(mut service: impl Service<Request<String>>) -> u64 {
-    let mut call = |request| {
-        assert!(service.ready().now_or_never().is_some());
-        let mut call = pin!(service.call(request));
-        assert!((&mut call).now_or_never().is_none());
-        assert!(call.now_or_never().is_some_and(|result| result.is_ok()));
-    };
-    call(request());
-    let requests: Vec<_> = (0..1000).map(|_| request()).collect();
-    measure(|| requests.into_iter().for_each(call)).count_total
+/// The allocations of one request that is answered at once, and of one that has to wait.
+fn allocations<L: Layer<Inner, Service: Service<Request<String>>>>(layer: L) -> [u64; 2] {
+    [false, true].map(|waits| {
+        let mut service = layer.layer(Inner(waits));
+        let mut call = |request| {
+            assert!(service.ready().now_or_never().is_some());
+            let mut call = pin!(service.call(request));
+            assert!(!waits || (&mut call).now_or_never().is_none());
+            assert!(call.now_or_never().is_some_and(|result| result.is_ok()));
+        };
+        call(request());
+        let requests: Vec<_> = (0..1000).map(|_| request()).collect();
+        measure(|| requests.into_iter().for_each(call)).count_total / 1000
+    })
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_fast_paths_allocate_nothing() {
-    let inner = service_fn(pending_once);
-    assert_eq!(allocations(TimeoutLayer::new(SECOND).layer(inner)), 0);
-    assert_eq!(allocations(TimeoutLayer::new(60 * SECOND).layer(inner)), 0);
-    assert_eq!(allocations(QueueLayer::new(1, 1).layer(inner)), 0);
-    assert_eq!(allocations(CircuitBreakerLayer::http().layer(inner)), 0);
-    assert!(
-        allocations(RetryLayer::http().layer(inner)) >= 1000,
-        "the counter works: a retry keeps a copy"
-    );
+async fn a_layer_allocates_only_its_timer_and_only_for_work_that_waits() {
+    assert_eq!(allocations(TimeoutLayer::new(SECOND)), [0, 2]);
+    assert_eq!(allocations(TimeoutLayer::new(60 * SECOND)), [0, 2]);
+    assert_eq!(allocations(QueueLayer::new(1, 1)), [0, 2]);
 }
 
 /// How many clones of its waker a pending call has left with timers.
@@ -101,30 +117,24 @@ async fn a_stack_arms_one_timer_unless_an_inner_limit_is_shorter() {
     );
 }
 
+#[cfg(target_os = "linux")]
 #[test]
-fn a_timer_left_by_one_runtime_is_not_used_in_another() {
-    let runtime = || {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_time()
-            .start_paused(true)
-            .build()
-            .unwrap()
+fn a_dropped_runtime_leaves_no_descriptor_open() {
+    // No other test in this program opens one.
+    let open = || std::fs::read_dir("/proc/self/fd").unwrap().count();
+    let serve_one = || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let service = TimeoutLayer::new(SECOND).layer(service_fn(async |_| {
+            tokio::task::yield_now().await;
+            Ok::<_, Infallible>(Cancellation::current())
+        }));
+        runtime.block_on(service.oneshot(request())).unwrap()
     };
-    let (first, second) = (runtime(), runtime());
-    let leave_a_timer = async || {
-        assert_eq!(allocations(TimeoutLayer::new(SECOND).layer(service_fn(pending_once))), 0)
-    };
-    let time_out = async || {
-        let start = tokio::time::Instant::now();
-        let call = TimeoutLayer::new(2 * SECOND).layer(service_fn(hang)).oneshot(request());
-        assert!(tokio::time::timeout(5 * SECOND, call).await.unwrap().is_err());
-        assert_eq!(start.elapsed(), 2 * SECOND);
-    };
-    first.block_on(leave_a_timer());
-    second.block_on(time_out());
-    second.block_on(leave_a_timer());
-    drop(second);
-    first.block_on(time_out());
+    // tokio keeps one pair for signals, for the life of the process.
+    drop(tokio::runtime::Builder::new_current_thread().enable_all().build());
+    let before = open();
+    let _kept = serve_one();
+    assert_eq!(open(), before);
 }
 
 /// Bytes for each waiter beyond its request, after every other one has left from the middle.

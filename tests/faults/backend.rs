@@ -11,7 +11,7 @@ use http::{Request, Response};
 use tokio::time::{Sleep, sleep};
 use tower::{BoxError, Service};
 
-use crate::{ms, stack::Faults};
+use crate::{faults::Faults, ms};
 
 /// The payload of the panics that are part of the test.
 pub struct Planned;

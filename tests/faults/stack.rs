@@ -1,89 +1,17 @@
 //! A random stack, with a watcher below each layer.
 
-use std::{
-    collections::HashMap,
-    convert::Infallible,
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicUsize, Ordering::SeqCst},
-    },
-};
+use std::convert::Infallible;
 
 use fastrand::Rng;
 use futures_util::{FutureExt, future::join_all};
 use http::{Request, Response};
 use http_body_util::BodyExt;
-use tower::{Layer, Service, ServiceExt, service_fn, util::BoxCloneSyncService};
+use tower::{Layer, ServiceExt, service_fn, util::BoxCloneSyncService};
 use tower_deadline::*;
 
-use crate::{Sent, backend::Backend, ms};
+use crate::{backend::Backend, faults::Faults, kind::Kind, ms, shutdowns::Handle, watch};
 
 pub type Boxed = BoxCloneSyncService<Request<String>, Response<String>, BoxError>;
-
-/// The broken rules. A panic would not do, since the layers are built to contain those.
-#[derive(Clone, Default)]
-pub struct Faults(Arc<Mutex<Vec<&'static str>>>);
-
-impl Faults {
-    pub fn check(&self, holds: bool, fault: &'static str) {
-        self.0.lock().unwrap().extend((!holds).then_some(fault));
-    }
-
-    pub fn first(&self) -> Option<&'static str> {
-        self.0.lock().unwrap().first().copied()
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
-    Receiver { timeout: u64, run_to_end: bool },
-    Sender { keep: u64 },
-    Timeout { timeout: u64, min: u64, reserve: u64 },
-    Unchecked { timeout: u64 },
-    Erase { limit: usize },
-    Queue { slots: usize, capacity: usize, blocked: usize, newest_first: bool, background: bool },
-    Batch { size: usize, flush: u64, in_flight: usize },
-    Retry { attempts: u32, later: u64 },
-    Hedge { attempts: u32, delay: u64 },
-    Breaker { probes: u32 },
-}
-
-impl Kind {
-    fn random(random: &mut Rng) -> Self {
-        let mut millis = |most| if random.bool() { random.u64(..most) } else { 0 };
-        let (long, short, other) = (millis(200), millis(20), millis(20));
-        let (few, some) = (random.usize(1..5), random.usize(0..8));
-        match random.u8(..13) {
-            0 => Self::Receiver { timeout: long, run_to_end: random.u8(..3) == 0 },
-            1 => Self::Sender { keep: long },
-            2 | 3 => Self::Timeout { timeout: long, min: short, reserve: other },
-            4 => Self::Unchecked { timeout: 1 + long },
-            5 => Self::Erase { limit: few + some },
-            6..=8 => Self::Queue {
-                slots: few,
-                capacity: some,
-                blocked: short as usize,
-                newest_first: random.bool(),
-                background: random.u8(..5) == 0,
-            },
-            9 => Self::Batch { size: 1 + some, flush: long, in_flight: few },
-            10 => Self::Retry { attempts: few as u32, later: short },
-            11 => Self::Hedge { attempts: few as u32, delay: short },
-            _ => Self::Breaker { probes: few as u32 },
-        }
-    }
-
-    /// Whether work below this layer may start after the deadline that its request was sent with.
-    fn outlives_callers(self) -> bool {
-        matches!(
-            self,
-            Self::Unchecked { .. }
-                | Self::Erase { .. }
-                | Self::Batch { .. }
-                | Self::Queue { background: true, .. }
-        )
-    }
-}
 
 pub struct Stack {
     pub service: Boxed,
@@ -92,37 +20,40 @@ pub struct Stack {
     /// The outermost layer ends a call at its deadline.
     pub keeps_time: bool,
     pub faults: Faults,
-    shutdown: Shutdown,
+    /// The ones that the layers use.
+    pub handles: Vec<Handle>,
+    /// The one that each layer uses.
+    pub handle_of_layer: Vec<usize>,
     queues: Vec<QueueLayer>,
     breakers: Vec<CircuitBreakerLayer>,
 }
 
-/// Counts itself out when it is dropped.
-struct Inside(Arc<AtomicUsize>);
-
-impl Drop for Inside {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, SeqCst);
-    }
-}
-
 impl Stack {
-    pub fn random(random: &mut Rng, shutdown: &Shutdown) -> Self {
-        let (faults, count) = (Faults::default(), random.usize(1..=6));
-        let layers: Vec<_> = (0..count).map(|_| Kind::random(random)).collect();
+    pub fn random(random: &mut Rng, faults: &Faults) -> Self {
+        let layers: Vec<_> = (0..random.usize(1..=6)).map(|_| Kind::random(random)).collect();
+        let count = random.usize(1..=layers.len().min(3));
+        let handles: Vec<_> = (0..count).map(|_| Handle::default()).collect();
+        let mut handle_of_layer: Vec<_> = (0..layers.len()).map(|depth| depth % count).collect();
+        random.shuffle(&mut handle_of_layer);
+
+        let backend = Boxed::new(Backend::new(faults.clone()));
         let mut stack = Self {
-            service: Boxed::new(Backend::new(faults.clone())),
+            service: watch::backend(backend, &layers, &handles, faults),
             keeps_time: !matches!(layers[0], Kind::Erase { .. }),
             layers: layers.clone(),
-            faults,
-            shutdown: shutdown.clone(),
+            faults: faults.clone(),
+            handles,
+            handle_of_layer,
             queues: Vec::new(),
             breakers: Vec::new(),
         };
-        stack.watch_backend();
         for (depth, kind) in layers.into_iter().enumerate().rev() {
+            if depth == 0 {
+                stack.service = watch::shared_calls(stack.service, &stack.handles, faults);
+            }
+            let shutdown = stack.handles[stack.handle_of_layer[depth]].shutdown.clone();
             // The outermost layer takes the wait for readiness under the deadline.
-            stack.service = stack.wrap(kind, depth == 0 || random.bool());
+            stack.service = stack.wrap(kind, depth == 0 || random.bool(), &shutdown);
         }
         if matches!(stack.layers[0], Kind::Sender { .. } | Kind::Breaker { .. }) {
             stack.service =
@@ -131,65 +62,9 @@ impl Stack {
         stack
     }
 
-    fn watch_backend(&mut self) {
-        let attempts = |kind: &Kind| match kind {
-            Kind::Retry { attempts, .. } | Kind::Hedge { attempts, .. } => *attempts,
-            _ => 1,
-        };
-        let most: u32 = self.layers.iter().map(attempts).product();
-        let is_strict = !self.layers.iter().any(|kind| kind.outlives_callers());
-        let (faults, calls) = (self.faults.clone(), Arc::new(Mutex::new(HashMap::new())));
-        self.service =
-            Boxed::new(self.service.clone().map_request(move |request: Request<String>| {
-                let Sent(deadline) = request.extensions().get().unwrap();
-                faults.check(
-                    !(is_strict && deadline.is_some_and(Deadline::is_expired)),
-                    "the backend was called after expiry",
-                );
-                let mut calls = calls.lock().unwrap();
-                let calls = calls
-                    .entry(request.body().clone())
-                    .and_modify(|calls| *calls += 1)
-                    .or_insert(1);
-                faults.check(*calls <= most, "a request had too many attempts");
-                request
-            }));
-    }
-
-    /// `inner`, checking that no call starts expired and that at most `limit` are inside at once.
-    fn watched<S, Req>(
-        &self,
-        inner: S,
-        limit: usize,
-        is_checked: bool,
-    ) -> BoxCloneSyncService<Req, S::Response, BoxError>
-    where
-        S: Service<Req, Error = BoxError, Future: Send + 'static> + Clone + Send + Sync + 'static,
-        Req: HasDeadline + 'static,
-    {
-        let (faults, for_count, inside) =
-            (self.faults.clone(), self.faults.clone(), Arc::new(AtomicUsize::new(0)));
-        let checked = inner.map_request(move |request: Req| {
-            let is_expired = [request.deadline(), Deadline::current()]
-                .into_iter()
-                .flatten()
-                .any(Deadline::is_expired);
-            faults.check(!(is_checked && is_expired), "an inner call started after expiry");
-            request
-        });
-        BoxCloneSyncService::new(checked.map_future(move |call| {
-            for_count
-                .check(inside.fetch_add(1, SeqCst) < limit, "a limit on concurrency was exceeded");
-            let inside = Inside(inside.clone());
-            call.inspect(move |_| drop(inside))
-        }))
-    }
-
-    fn wrap(&mut self, kind: Kind, flag: bool) -> Boxed {
-        let inner = |limit| {
-            self.watched(self.service.clone(), limit, !matches!(kind, Kind::Unchecked { .. }))
-        };
-        let (any, shutdown) = (usize::MAX, &self.shutdown);
+    fn wrap(&mut self, kind: Kind, flag: bool, shutdown: &Shutdown) -> Boxed {
+        let inner = |limit| watch::inner(self.service.clone(), kind, limit, &self.faults);
+        let any = usize::MAX;
         match kind {
             Kind::Receiver { timeout, run_to_end } => {
                 let layer = ReceiverDeadlineLayer::new()
@@ -267,7 +142,8 @@ impl Stack {
                     .flush_margin(ms(5))
                     .max_in_flight(in_flight)
                     .max_waiting(20);
-                Boxed::new(layer.shutdown(shutdown).layer(self.watched(each, in_flight, true)))
+                let each = watch::inner(each, kind, in_flight, &self.faults);
+                Boxed::new(layer.shutdown(shutdown).layer(each))
             }
             Kind::Retry { attempts, later } => {
                 let layer = RetryLayer::http()

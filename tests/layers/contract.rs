@@ -8,7 +8,7 @@ use tokio::time::{Instant, advance, sleep};
 use tower::{Layer, Service, ServiceExt, service_fn, util::BoxCloneSyncService};
 use tower_deadline::{ErrorKind::*, *};
 
-use crate::kit::*;
+use crate::{kit::*, rate_limit::PaceLayer};
 
 type Res = Response<String>;
 type Boxed<Req> = BoxCloneSyncService<Req, Res, BoxError>;
@@ -67,6 +67,32 @@ impl<Req: HasDeadline + Send + 'static> Subject<Req> {
         assert_eq!((kind(&result), took), (Some(DeadlineExceeded), 100));
         sleep(ms(1)).await;
         assert_eq!(backend.seen()[0].dropped, Some(100));
+    }
+
+    async fn starts_no_work_when_first_polled_after_the_deadline(&self) {
+        let (deadline, (log, late)) = (after(100), Log::pair());
+        let mut service = self.around(service_fn(move |_| {
+            let log = log.clone();
+            async move {
+                log.push(deadline.is_expired());
+                std::future::pending().await
+            }
+        }));
+        let call = service.ready().await.unwrap().call(self.until(deadline));
+        sleep(ms(5000)).await;
+        assert_eq!(kind(&call.await), Some(DeadlineExceeded));
+        assert!(!late.take().contains(&true));
+    }
+
+    async fn takes_nothing_from_a_layer_that_polls_it(&self) {
+        let backend = Backend::taking(200);
+        let mut service = self.around(backend.clone());
+        let mut call = service.ready().await.unwrap().call(self.until(after(5000)));
+        let mut lent = Some(&mut call);
+        let hasty = TimeoutLayer::new(ms(10)).layer(service_fn(|_| lent.take().unwrap()));
+        assert_eq!(kind(&hasty.oneshot(unlimited()).await), Some(Timeout));
+        let (result, took) = timed(call).await;
+        assert_eq!((result.is_ok(), took, backend.time_left()), (true, 190, vec![Some(5000)]));
     }
 
     async fn obeys_a_scope_that_is_put_around_the_call_afterwards(&self) {
@@ -235,6 +261,8 @@ macro_rules! contract {
                 passes_on_the_earlier_deadline_in_request_and_task
                 never_calls_for_an_expired_request
                 drops_the_work_at_the_deadline
+                starts_no_work_when_first_polled_after_the_deadline
+                takes_nothing_from_a_layer_that_polls_it
                 obeys_a_scope_that_is_put_around_the_call_afterwards
                 drops_the_work_with_its_caller_and_leaks_nothing
                 survives_a_panic_in_call_or_in_poll
@@ -287,6 +315,15 @@ contract! {
     hedge_plain: unlimited, layered(HedgeLayer::new(never_again)), waits: true;
     breaker_http: http, layered(CircuitBreakerLayer::http().window(MAX).open_for(MAX)), waits: false;
     breaker_plain: unlimited, layered(CircuitBreakerLayer::new(never_again)), waits: false;
+    from_the_kit: unlimited, layered(PaceLayer::new(ms(0))), waits: true;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_manuals_rate_limiter_is_the_one_tested_and_spends_no_turn_in_vain() {
+    assert!(include_str!("../../docs/writing-a-layer.md").contains(include_str!("rate_limit.rs")));
+    let service = PaceLayer::new(ms(100)).layer(sleeper());
+    let ends = join_all([500, 100, 500].map(|allowed| ended(start(&service, job(0, allowed)))));
+    assert_eq!(ends.await, [(None, 0), (Some(InsufficientTime), 0), (None, 100)]);
 }
 
 #[test]

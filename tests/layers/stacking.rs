@@ -1,4 +1,4 @@
-//! Layers that wrap each other directly share work. None of that may show.
+//! Several layers together, with the user's own code between them.
 
 use std::task::{Context, Poll};
 

@@ -46,6 +46,7 @@
 //! suite's own [`Error`]. State lives in the layer value: every service made from one layer and its
 //! clones shares its slots, budget or circuits. Only a batcher belongs to one service and its
 //! clones. Layers can be built anywhere, and are called in a tokio runtime with its timer enabled.
+//! To write a layer of your own, see [`kit`].
 //!
 //! # Features
 //!
@@ -63,41 +64,38 @@
 #![warn(missing_docs, missing_debug_implementations)]
 
 #[macro_use]
-mod macros;
+mod util;
 
-mod body;
-mod budget;
-mod callback;
-mod classify;
-mod clock;
+// The shared code. Each module uses only those before it.
 mod deadline;
-mod error;
-mod glue;
-mod latency;
-mod path;
-mod repeat;
-mod request;
-mod responder;
-mod run;
-mod shutdown;
-mod switch;
-mod sync;
-mod task;
+
 mod telemetry;
+
+mod context;
+
+pub mod kit;
+
 mod wire;
 
+mod policy;
+
+// The layers.
 pub mod batch;
 pub mod breaker;
-#[cfg(feature = "serde")]
-pub mod config;
 pub mod error_response;
 pub mod hedge;
-pub mod outbound;
 pub mod queue;
 pub mod receiver;
 pub mod retry;
 pub mod sender;
 pub mod timeout;
+
+// What is built on them.
+pub mod bounds;
+#[cfg(feature = "serde")]
+pub mod config;
+mod glue;
+pub mod outbound;
 
 #[cfg(feature = "axum")]
 pub use self::glue::axum::HandlerError;
@@ -105,22 +103,33 @@ pub use self::glue::axum::HandlerError;
 pub use self::glue::reqwest::RequestBuilderExt;
 pub use self::{
     batch::{Batch, BatchLayer, BatchResponse},
-    body::DeadlineBody,
     breaker::CircuitBreakerLayer,
-    classify::{Classifier, Preset, Verdict},
-    deadline::Deadline,
-    error::{BoxError, Error, ErrorKind},
+    context::{
+        cancellation::Cancellation,
+        scoped::{Scoped, spawn, spawn_blocking},
+        shutdown::{Drained, Shutdown},
+        signal::CancelReason,
+    },
+    deadline::{
+        Deadline,
+        error::{BoxError, Error, ErrorKind},
+        request::{CallInfo, CallTimeout, HasDeadline, WithDeadline},
+    },
     error_response::ErrorResponseLayer,
     hedge::HedgeLayer,
+    policy::{
+        classify::{Classifier, Verdict},
+        preset::Preset,
+        repeat::{body::Replayable, recording::ReplayBody},
+    },
     queue::QueueLayer,
     receiver::{ReceiverDeadlineLayer, RouteSettings},
-    repeat::{ReplayBody, Replayable},
-    request::{CallInfo, CallTimeout, HasDeadline, WithDeadline},
     retry::RetryLayer,
     sender::SenderDeadlineLayer,
-    shutdown::{Drained, Shutdown},
-    switch::Switch,
-    task::{CancelReason, Cancellation, Scoped, spawn, spawn_blocking},
     timeout::TimeoutLayer,
-    wire::{Dialect, MalformedHeader},
+    wire::{
+        body::DeadlineBody,
+        dialect::{Dialect, MalformedHeader},
+        switch::Switch,
+    },
 };

@@ -1,15 +1,24 @@
 //! What the sender does for HTTP, for a driver of any other protocol.
 
-use std::{future::poll_fn, pin::pin, task::Context, time::Duration};
+use std::time::Duration;
 
-use tracing::Span;
+use futures_util::FutureExt;
+use tracing::{Instrument, Span};
 
 use crate::{
-    CallInfo, Deadline, Error, ErrorKind,
-    clock::Moment,
-    run::{Detacher, Guard, Limit},
-    task::Scope,
-    telemetry::{Metric, Report, Site, millis},
+    context::{limit::Limit, scope::Scope},
+    deadline::{
+        Deadline,
+        clock::Moment,
+        error::{BoxError, Error, ErrorKind},
+        request::CallInfo,
+    },
+    kit::{detach::Detacher, entry::Admitted, guard::Guard},
+    telemetry::{
+        metric::Metric,
+        report::{Report, millis},
+        site::Site,
+    },
 };
 
 /// Puts a driver's calls under the task's deadline, with the errors, metrics and span fields of
@@ -93,13 +102,13 @@ impl OutboundCall {
     /// `DeadlineExceeded` at the deadline. If that has passed already, `future` is never polled.
     pub async fn run<F: IntoFuture>(&mut self, future: F) -> Result<F::Output, Error> {
         self.check()?;
-        let mut future = pin!(future.into_future());
-        let mut guard = Guard::new(self.limit);
-        let mut work =
-            |cx: &mut Context<'_>| self.span.in_scope(|| future.as_mut().poll(cx).map(Ok));
-        let result = poll_fn(|cx| guard.poll(cx, &mut work)).await;
-        self.limit = guard.limit;
-        guard.finish();
+        let mut scope = Scope::nested();
+        scope.narrow(self.limit.deadline);
+        self.limit.narrow(scope.context.deadline);
+        let work = future.into_future().map(Ok::<_, BoxError>).instrument(self.span.clone());
+        // The check above is that of the first poll.
+        let admitted = Admitted { guard: Guard::new(self.limit, scope) }.polled_even_if_late();
+        let result = admitted.run(|| work).await;
         result.map_err(|_| self.expired())
     }
 

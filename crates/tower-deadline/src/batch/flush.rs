@@ -11,18 +11,20 @@ use futures_util::future::select;
 use tower_service::Service;
 
 use super::{
-    Batch, BatchResponse,
     pool::Owner,
-    response::deliver,
+    request::Batch,
+    response::{BatchResponse, deliver},
     roster::{Due, Taken},
 };
 use crate::{
-    BoxError, Error, HasDeadline,
-    clock::Moment,
-    run::{Bounded, Guard, Limit, Timer},
-    shutdown::Ticket,
-    task::{Scope, Scoped},
-    telemetry::Metric,
+    context::{limit::Limit, scope::Scope, shutdown::Tickets, timer::Timer},
+    deadline::{
+        clock::Moment,
+        error::{BoxError, Error},
+        request::HasDeadline,
+    },
+    kit::{entry::Admitted, guard::Guard},
+    telemetry::metric::Metric,
 };
 
 /// Flushes the batch when it is due, and drops the call if every member leaves.
@@ -58,12 +60,11 @@ where
 
     let mut request = Batch::from(items);
     request.set_deadline(deadline);
-    let mut scope = Scope::narrow(deadline).with_ticket(Ticket::for_all(tickets));
-    let call = Bounded::new(
-        scope.enter(|| service.call(request)),
-        Guard::new(Limit::inherited(site, deadline, now)),
-    );
-    let outcome = Scoped::new(scope, call).await;
+    let mut scope = Scope::erased();
+    scope.narrow(deadline);
+    scope.context.tickets = Tickets::merge(&tickets);
+    let admitted = Admitted { guard: Guard::new(Limit::inherited(site, deadline, now), scope) };
+    let outcome = admitted.run(|| service.call(request)).await;
     match outcome.as_ref().map_err(Error::find) {
         Ok(_) => batch.succeeded(Moment::now().since(due), deadline.map(|it| it.remaining_at(due))),
         Err(Some(error)) if error.kind().blames_deadline() => batch.cut_short(),
@@ -75,17 +76,16 @@ where
 /// Waits until the batch is to be flushed, and gives the reason.
 async fn until_due<T, R, K: Hash + Eq>(batch: &Owner<T, R, K>) -> Metric {
     let mut timer = Timer::default();
-    let mut closing = pin!(None);
+    let mut closings = Vec::new();
     poll_fn(|cx| {
         loop {
-            let (at, shutdown) = match batch.due(Moment::now()) {
+            let (at, shutdowns) = match batch.due(Moment::now()) {
                 (Due::Now(reason), _) => return Poll::Ready(reason),
-                (Due::At(at), shutdown) => (at, shutdown),
+                (Due::At(at), shutdowns) => (at, shutdowns),
             };
-            if closing.is_none() {
-                closing.set(shutdown.map(|shutdown| async move { shutdown.closing().await }));
-            }
-            if closing.as_mut().as_pin_mut().is_some_and(|it| it.poll(cx).is_ready()) {
+            let added = shutdowns.into_iter().skip(closings.len());
+            closings.extend(added.map(|it| Box::pin(async move { it.closing().await })));
+            if closings.iter_mut().any(|closing| closing.as_mut().poll(cx).is_ready()) {
                 return Poll::Ready(Metric::FlushShutdown);
             }
             ready!(timer.poll(at, cx));

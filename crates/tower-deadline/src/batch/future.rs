@@ -9,8 +9,9 @@ use tokio::sync::oneshot;
 
 use super::pool::Seat;
 use crate::{
-    BoxError, Deadline,
-    run::{Bounded, Limit},
+    context::limit::Limit,
+    deadline::{Deadline, error::BoxError},
+    kit::guarded::Guarded,
 };
 
 pin_project! {
@@ -21,14 +22,14 @@ pin_project! {
         K: Eq,
     {
         #[pin]
-        inner: Bounded<Awaiting<T, R, K>>,
+        inner: Guarded<Awaiting<T, R, K>>,
     }
 }
 
 opaque_debug!(ResponseFuture<T, R, K> where K: Hash + Eq);
 
 impl<T, R, K: Hash + Eq> ResponseFuture<T, R, K> {
-    pub(super) fn new(inner: Bounded<Awaiting<T, R, K>>) -> Self {
+    pub(super) fn new(inner: Guarded<Awaiting<T, R, K>>) -> Self {
         Self { inner }
     }
 }

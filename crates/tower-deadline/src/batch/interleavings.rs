@@ -6,12 +6,16 @@ use shuttle::{future::block_on, thread};
 use tokio::sync::oneshot;
 
 use super::{
-    BatchResponse,
-    pool::{Member, Owner, Pool, Settings},
-    response::deliver,
-    roster::Due,
+    pool::{Owner, Pool, Settings},
+    response::{BatchResponse, deliver},
+    roster::{Due, Member},
 };
-use crate::{Deadline, clock::Moment, sync::interleavings::explore, telemetry::Site};
+use crate::{
+    context::shutdown::Tickets,
+    deadline::{Deadline, clock::Moment},
+    telemetry::site::Site,
+    util::sync::interleavings::explore,
+};
 
 type Numbers = Arc<Pool<u32, u32, ()>>;
 
@@ -33,8 +37,9 @@ fn flush(batch: &Owner<u32, u32, ()>, now: Moment) {
 fn member(pool: &Numbers, item: u32, stays: bool, now: Moment) {
     let (reply, result) = oneshot::channel();
     let deadline = stays.then(|| Deadline::on(now).plus(Duration::from_millis(1)));
-    let (seat, opened) =
-        pool.join((), Member { item, reply, weight: 1, deadline, ticket: None }, now).unwrap();
+    let (seat, opened) = pool
+        .join((), Member { item, reply, weight: 1, deadline, tickets: Tickets::default() }, now)
+        .unwrap();
     let task = opened.map(|batch| thread::spawn(move || flush(&batch, now)));
     if stays {
         assert_eq!(block_on(result).unwrap().unwrap(), item);

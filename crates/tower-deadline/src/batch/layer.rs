@@ -3,8 +3,8 @@ use std::{fmt, hash::Hash, sync::Arc, time::Duration};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Batch, BatchResponse, Batcher, pool::Settings};
-use crate::{callback::Callback, run::Entry};
+use super::{pool::Settings, request::Batch, response::BatchResponse, service::Batcher};
+use crate::{kit::entry::Entry, util::callback::Callback};
 
 type Measure<T, V> = Callback<dyn Fn(&T) -> V + Send + Sync>;
 

@@ -11,17 +11,13 @@ use std::{
 use slab::Slab;
 use tokio::sync::Semaphore;
 
-use super::{
-    response::Reply,
-    roster::{Due, Roster, Taken},
-};
+use super::roster::{Due, Member, Roster, Taken};
 use crate::{
-    Deadline, Error, Shutdown,
-    clock::Moment,
-    latency::Latency,
-    shutdown::Ticket,
-    sync::{Mutex, register},
-    telemetry::Site,
+    context::shutdown::Shutdown,
+    deadline::{Deadline, clock::Moment, error::Error},
+    policy::latency::Latency,
+    telemetry::site::Site,
+    util::sync::{Mutex, register},
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -32,14 +28,6 @@ pub(super) struct Settings {
     pub(super) max_in_flight: usize,
     pub(super) max_waiting: usize,
     pub(super) max_partitions: usize,
-}
-
-pub(super) struct Member<T, R> {
-    pub(super) item: T,
-    pub(super) reply: Reply<R>,
-    pub(super) weight: usize,
-    pub(super) deadline: Option<Deadline>,
-    pub(super) ticket: Option<Ticket>,
 }
 
 pub(super) struct Pool<T, R, K> {
@@ -70,7 +58,8 @@ struct Pending<T, R, K> {
     roster: Roster<T, R>,
     /// Set while the batch is in `open`.
     key: Option<K>,
-    shutdown: Option<Shutdown>,
+    /// Those that accepted its members, any of which flushes it by closing.
+    shutdowns: Vec<Shutdown>,
     task: Option<Waker>,
 }
 
@@ -127,7 +116,7 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
 
     /// Adds a member to its partition's batch. If that opens a batch, the caller must see to it
     /// that the [`Owner`] flushes it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn join(
         self: &Arc<Self>,
         key: K,
@@ -165,7 +154,7 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
             let index = state.batches.insert(Pending {
                 roster: Roster::new(Deadline::on(now).plus(settings.flush_timeout), expected),
                 key: Some(key.clone()),
-                shutdown: None,
+                shutdowns: Vec::new(),
                 task: None,
             });
             state.open.insert(key, index);
@@ -179,8 +168,11 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
         let flush_by = member.deadline.map(|it| state.flush_by(it, settings.flush_margin, now));
         let batch = &mut state.batches[index];
         let mut has_news = flush_by.is_some_and(|at| at < batch.roster.flush_at);
-        if let (None, Some(ticket)) = (&batch.shutdown, &member.ticket) {
-            (batch.shutdown, has_news) = (Some(ticket.shutdown().clone()), true);
+        for shutdown in member.tickets.shutdowns() {
+            if !batch.shutdowns.iter().any(|known| known.is(shutdown)) {
+                batch.shutdowns.push(shutdown.clone());
+                has_news = true;
+            }
         }
         let slot = batch.roster.add(serial, member, flush_by);
         let task = match batch.roster.weight >= settings.max_size {
@@ -256,11 +248,11 @@ impl<T, R, K: Hash + Eq> Owner<T, R, K> {
         Poll::Pending
     }
 
-    /// Whether it is time to flush, and the shutdown that the members were accepted by.
-    pub(super) fn due(&self, now: Moment) -> (Due, Option<Shutdown>) {
+    /// Whether it is time to flush, and the shutdowns that the members were accepted by.
+    pub(super) fn due(&self, now: Moment) -> (Due, Vec<Shutdown>) {
         let mut state = self.pool.state.lock();
         let batch = &mut state.batches[self.index];
-        (batch.roster.due(batch.key.is_none(), now), batch.shutdown.clone())
+        (batch.roster.due(batch.key.is_none(), now), batch.shutdowns.clone())
     }
 
     /// Takes the members that are to be sent, in order of arrival.

@@ -1,9 +1,12 @@
 use std::{ops::Deref, slice, vec};
 
 use crate::{
-    Deadline, HasDeadline,
-    classify::Inspect,
-    repeat::{Cloned, Repeatable},
+    deadline::{Deadline, request::HasDeadline},
+    policy::{
+        preset::Inspect,
+        repeat::{Cloned, Repeatable},
+    },
+    util::Sealed,
 };
 
 /// The requests that a [`BatchLayer`](super::BatchLayer) sends together, in order of arrival. It
@@ -76,3 +79,5 @@ impl<T: Clone> Repeatable for Batch<T> {
         Cloned::split(self, keep)
     }
 }
+
+impl<T> Sealed for Batch<T> {}

@@ -2,8 +2,21 @@
 
 use slab::Slab;
 
-use super::{pool::Member, response::Reply};
-use crate::{Deadline, clock::Moment, deadline::earliest, shutdown::Ticket, telemetry::Metric};
+use super::response::Reply;
+use crate::{
+    context::shutdown::Tickets,
+    deadline::{Deadline, clock::Moment, earliest},
+    telemetry::metric::Metric,
+};
+
+/// One request in a batch.
+pub(super) struct Member<T, R> {
+    pub(super) item: T,
+    pub(super) reply: Reply<R>,
+    pub(super) weight: usize,
+    pub(super) deadline: Option<Deadline>,
+    pub(super) tickets: Tickets,
+}
 
 pub(super) enum Due {
     /// With the reason, as it is counted.
@@ -43,7 +56,7 @@ impl<T, R> Roster<T, R> {
         self.entries.is_empty()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn add(
         &mut self,
         serial: u64,
@@ -114,7 +127,7 @@ impl<T, R> Roster<T, R> {
         for member in entries.into_iter().filter_map(|entry| entry.member.take()) {
             taken.items.push(member.item);
             taken.replies.push(member.reply);
-            taken.tickets.extend(member.ticket);
+            taken.tickets.push(member.tickets);
             taken.deadline = taken.deadline.max(member.deadline);
         }
         taken
@@ -125,7 +138,7 @@ impl<T, R> Roster<T, R> {
 pub(super) struct Taken<T, R> {
     pub(super) items: Vec<T>,
     pub(super) replies: Vec<Reply<R>>,
-    pub(super) tickets: Vec<Ticket>,
+    pub(super) tickets: Vec<Tickets>,
     /// The latest among the members that have one.
     pub(super) deadline: Option<Deadline>,
     pub(super) weight: usize,

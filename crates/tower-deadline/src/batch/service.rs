@@ -9,14 +9,17 @@ use tokio::sync::oneshot;
 use tower_service::Service;
 
 use super::{
-    Batch, BatchLayer, BatchResponse, ResponseFuture, flush,
-    future::Awaiting,
-    pool::{Member, Pool},
+    flush,
+    future::{Awaiting, ResponseFuture},
+    layer::BatchLayer,
+    pool::Pool,
+    request::Batch,
+    response::BatchResponse,
+    roster::Member,
 };
 use crate::{
-    BoxError, HasDeadline,
-    run::{Bounded, Rule},
-    task,
+    deadline::{error::BoxError, request::HasDeadline},
+    kit::guarded::Guarded,
 };
 
 /// The service that [`BatchLayer`] makes. It takes a `T` and answers with an `R`.
@@ -71,20 +74,18 @@ where
 
     fn call(&mut self, mut item: T) -> Self::Future {
         let layer = &self.layer;
-        let (admitted, own_ticket) =
-            or_refuse!(layer.entry.admit(Rule::INHERIT, &mut item, None), ResponseFuture::new);
-        let limit = admitted.limit;
-        let ticket = own_ticket.clone().or_else(task::current_ticket);
-        let key = (layer.key.0)(&item);
-        let weight = layer.weight.as_ref().map_or(1, |weight| (weight.0)(&item));
-        let (reply, result) = oneshot::channel();
-        let member = Member { item, reply, weight, deadline: limit.deadline, ticket };
-        let (seat, opened) =
-            or_refuse!(self.pool.join(key, member, limit.since), ResponseFuture::new);
-        if let Some(batch) = opened {
-            tokio::spawn(flush::run(batch, self.inner.clone()));
-        }
-        let guard = admitted.guard(admitted.scope(own_ticket));
-        ResponseFuture::new(Bounded::new(Awaiting::new(seat, result, &limit), guard))
+        let waiting = layer.entry.admit(&mut item).and_then(|admitted| {
+            let (limit, tickets) = (admitted.limit(), admitted.guard.scope.context.tickets.clone());
+            let key = (layer.key.0)(&item);
+            let weight = layer.weight.as_ref().map_or(1, |weight| (weight.0)(&item));
+            let (reply, result) = oneshot::channel();
+            let member = Member { item, reply, weight, deadline: limit.deadline, tickets };
+            let (seat, opened) = self.pool.join(key, member, limit.since)?;
+            if let Some(batch) = opened {
+                tokio::spawn(flush::run(batch, self.inner.clone()));
+            }
+            Ok(admitted.polled_even_if_late().run(|| Awaiting::new(seat, result, &limit)))
+        });
+        ResponseFuture::new(waiting.unwrap_or_else(Guarded::refused))
     }
 }

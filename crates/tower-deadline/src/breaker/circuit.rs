@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use crate::{
-    Deadline,
-    classify::Health,
-    clock::Moment,
-    telemetry::{Metric, Site},
+    deadline::{Deadline, clock::Moment},
+    policy::classify::Health,
+    telemetry::{metric::Metric, site::Site},
 };
 
 /// The window slides in this many steps.

@@ -8,7 +8,14 @@ use std::{
 
 use super::circuit::{Circuit, Epoch, Settings};
 use crate::{
-    Deadline, Error, ErrorKind, classify::Health, clock::Moment, sync::Mutex, telemetry::Site,
+    deadline::{
+        Deadline,
+        clock::Moment,
+        error::{Error, ErrorKind},
+    },
+    policy::classify::Health,
+    telemetry::site::Site,
+    util::sync::Mutex,
 };
 
 /// A key's hash under a secret seed, so that a key of any type and length takes eight bytes.

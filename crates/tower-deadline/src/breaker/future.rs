@@ -7,25 +7,28 @@ use std::{
 
 use pin_project_lite::pin_project;
 
-use super::{CircuitBreakerLayer, circuit::Epoch, circuits::Key};
+use super::{circuit::Epoch, circuits::Key, layer::CircuitBreakerLayer};
 use crate::{
-    BoxError, Deadline, Error,
-    classify::{Classify, Health, Nature},
-    run::Bounded,
+    deadline::{
+        Deadline,
+        error::{BoxError, Error},
+    },
+    kit::guarded::Guarded,
+    policy::classify::{Classify, Health, Nature},
 };
 
 pin_project! {
     /// The future of [`CircuitBreaker`](super::CircuitBreaker).
     pub struct ResponseFuture<F, C, K, Req> {
         #[pin]
-        inner: Bounded<Counted<F, C, K, Req>>,
+        inner: Guarded<Counted<F, C, K, Req>>,
     }
 }
 
 opaque_debug!(ResponseFuture<F, C, K, Req>);
 
 impl<F, C, K, Req> ResponseFuture<F, C, K, Req> {
-    pub(super) fn new(inner: Bounded<Counted<F, C, K, Req>>) -> Self {
+    pub(super) fn new(inner: Guarded<Counted<F, C, K, Req>>) -> Self {
         Self { inner }
     }
 }

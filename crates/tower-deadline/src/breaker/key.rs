@@ -3,7 +3,7 @@
 use std::{hash::Hash, sync::Arc};
 
 use super::circuits::{Circuits, Key};
-use crate::callback::Callback;
+use crate::util::{Sealed, callback::Callback};
 
 /// The key function of a breaker with [`per_key`](super::CircuitBreakerLayer::per_key).
 pub struct PerKey<Req>(Callback<KeyFn<Req>>);
@@ -26,8 +26,13 @@ impl<Req> Clone for PerKey<Req> {
     }
 }
 
-/// A key function for `Req`, or `()` for none.
-pub trait KeyOf<Req> {
+impl Sealed for () {}
+
+impl<Req> Sealed for PerKey<Req> {}
+
+/// How a breaker chooses the circuit of a `Req`: by a [`PerKey`] function, or `()` for none.
+pub trait KeyOf<Req>: Sealed {
+    #[doc(hidden)]
     fn key_of(&self, request: &Req, circuits: &Circuits) -> Key;
 }
 

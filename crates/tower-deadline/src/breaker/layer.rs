@@ -2,8 +2,15 @@ use std::{hash::Hash, sync::Arc, time::Duration};
 
 use tower_layer::Layer;
 
-use super::{CircuitBreaker, PerKey, circuit::Settings, circuits::Circuits};
-use crate::{BoxError, Classifier, Preset, Verdict, run::Entry};
+use super::{circuit::Settings, circuits::Circuits, key::PerKey, service::CircuitBreaker};
+use crate::{
+    deadline::error::BoxError,
+    kit::entry::Entry,
+    policy::{
+        classify::{Classifier, Verdict},
+        preset::Preset,
+    },
+};
 
 /// Refuses calls to a server that keeps failing. See the [module](super) for an example.
 ///

@@ -28,7 +28,7 @@
 mod circuit;
 mod circuits;
 mod future;
-mod key;
+pub(crate) mod key;
 mod layer;
 mod service;
 

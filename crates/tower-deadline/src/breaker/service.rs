@@ -7,15 +7,16 @@ use std::{
 use tower_service::Service;
 
 use super::{
-    CircuitBreakerLayer, ResponseFuture,
     circuits::circuit_open,
-    future::{Counted, Pass},
+    future::{Counted, Pass, ResponseFuture},
     key::KeyOf,
+    layer::CircuitBreakerLayer,
 };
 use crate::{
-    BoxError, HasDeadline, Preset,
-    classify::Classify,
-    run::{Bounded, Handoff, Limit, Rule},
+    context::limit::Limit,
+    deadline::{error::BoxError, request::HasDeadline},
+    kit::guarded::Guarded,
+    policy::{classify::Classify, preset::Preset},
 };
 
 /// The service that [`CircuitBreakerLayer`] makes.
@@ -64,28 +65,21 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let handoff = Handoff::take();
         let (layer, refusal) = (&self.layer, self.refusal.take());
-        let (admitted, ticket) = or_refuse!(
-            layer.entry.admit(Rule::INHERIT, &mut request, handoff),
-            ResponseFuture::new
-        );
-        let Limit { site, since, .. } = admitted.limit;
-        if let Some(wait) = refusal {
-            return ResponseFuture::new(Bounded::refused(circuit_open(site, wait)));
-        }
-        let key = match layer.per_destination {
-            true => layer.circuits.key(request.call_info().destination()),
-            false => layer.key.key_of(&request, &layer.circuits),
-        };
-        let epoch = or_refuse!(
-            layer.circuits.admit(key, &layer.settings, site, since),
-            ResponseFuture::new
-        );
-        let (pass, nature) =
-            (Pass::new(layer.clone(), key, epoch), layer.classifier.nature(&request));
-        ResponseFuture::new(bounded!(admitted, ticket, {
-            Counted::new(admitted.limit.handoff().call(&mut self.inner, request), nature, pass)
-        }))
+        let call = layer.entry.admit(&mut request).and_then(|admitted| {
+            let Limit { site, since, .. } = admitted.limit();
+            if let Some(wait) = refusal {
+                return Err(circuit_open(site, wait));
+            }
+            let key = match layer.per_destination {
+                true => layer.circuits.key(request.call_info().destination()),
+                false => layer.key.key_of(&request, &layer.circuits),
+            };
+            let epoch = layer.circuits.admit(key, &layer.settings, site, since)?;
+            let (pass, nature) =
+                (Pass::new(layer.clone(), key, epoch), layer.classifier.nature(&request));
+            Ok(admitted.run(|| Counted::new(self.inner.call(request), nature, pass)))
+        });
+        ResponseFuture::new(call.unwrap_or_else(Guarded::refused))
     }
 }

@@ -13,8 +13,18 @@ use super::{
     value::{Field, Refusal},
 };
 use crate::{
-    BoxError, CircuitBreakerLayer, Classifier, Dialect, HedgeLayer, Preset, RetryLayer,
-    SenderDeadlineLayer, TimeoutLayer, Verdict, budget::Budget,
+    breaker::CircuitBreakerLayer,
+    deadline::error::BoxError,
+    hedge::HedgeLayer,
+    policy::{
+        budget::Budget,
+        classify::{Classifier, Verdict},
+        preset::Preset,
+    },
+    retry::RetryLayer,
+    sender::SenderDeadlineLayer,
+    timeout::TimeoutLayer,
+    wire::dialect::Dialect,
 };
 
 fn budget_ratio(field: &Field<'_>) -> Result<f64, Refusal> {

@@ -6,7 +6,7 @@ use std::ops::RangeBounds;
 use http::StatusCode;
 
 use super::value::{Field, Refusal, Value};
-use crate::{Dialect, path::PathPattern};
+use crate::wire::{dialect::Dialect, path::PathPattern};
 
 type Read<T> = Result<T, Refusal>;
 

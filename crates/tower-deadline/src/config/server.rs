@@ -10,7 +10,10 @@ use super::{
     value::{Field, Refusal},
 };
 use crate::{
-    BatchLayer, Dialect, QueueLayer, ReceiverDeadlineLayer, RouteSettings, path::PathPattern,
+    batch::BatchLayer,
+    queue::QueueLayer,
+    receiver::{ReceiverDeadlineLayer, RouteSettings},
+    wire::{dialect::Dialect, path::PathPattern},
 };
 
 section! {

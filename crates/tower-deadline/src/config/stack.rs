@@ -5,12 +5,24 @@ use std::sync::Arc;
 use tower_layer::Layer;
 
 use super::{
-    BreakerConfig, ClientService, Config, QueueConfig, RetryConfig, ServerService, TimeoutConfig,
+    Config,
+    client::{BreakerConfig, RetryConfig, TimeoutConfig},
     optional::Optional,
+    server::QueueConfig,
+    service::{ClientService, ServerService},
 };
 use crate::{
-    CallInfo, CircuitBreakerLayer, Error, HedgeLayer, Preset, QueueLayer, ReceiverDeadlineLayer,
-    RetryLayer, SenderDeadlineLayer, Shutdown, Switch, TimeoutLayer,
+    breaker::CircuitBreakerLayer,
+    context::shutdown::Shutdown,
+    deadline::{error::Error, request::CallInfo},
+    hedge::HedgeLayer,
+    policy::preset::Preset,
+    queue::QueueLayer,
+    receiver::ReceiverDeadlineLayer,
+    retry::RetryLayer,
+    sender::SenderDeadlineLayer,
+    timeout::TimeoutLayer,
+    wire::switch::Switch,
 };
 
 impl Config {

@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Duration};
 
-use super::{Config, TimeoutConfig};
+use super::{Config, client::TimeoutConfig};
 
 /// Settings that defeat each other. Its text names the keys and the mend.
 #[derive(Clone, Debug, PartialEq, Eq)]

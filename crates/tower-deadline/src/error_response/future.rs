@@ -9,9 +9,13 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use crate::{
-    BoxError, DeadlineBody,
-    responder::{Failed, Responder},
-    run::Call,
+    context::scoped::Scoped,
+    deadline::error::BoxError,
+    kit::call::Call,
+    wire::{
+        body::DeadlineBody,
+        responder::{Failed, Responder},
+    },
 };
 
 pin_project! {
@@ -21,7 +25,7 @@ pin_project! {
         S: Service<Request<B>>,
     {
         #[pin]
-        call: Call<S, Request<B>>,
+        call: Scoped<Call<S, Request<B>>>,
         responder: Responder,
     }
 }
@@ -29,7 +33,7 @@ pin_project! {
 opaque_debug!(ResponseFuture<S, B> where S: Service<Request<B>>);
 
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
-    pub(super) fn new(call: Call<S, Request<B>>, responder: Responder) -> Self {
+    pub(super) fn new(call: Scoped<Call<S, Request<B>>>, responder: Responder) -> Self {
         Self { call, responder }
     }
 }

@@ -1,9 +1,9 @@
 use tower_layer::Layer;
 
-use super::ErrorResponse;
+use super::service::ErrorResponse;
 use crate::{
-    responder::{Render, render_errors_method},
-    telemetry::Site,
+    telemetry::site::Site,
+    wire::responder::{Render, render_errors_method},
 };
 
 /// Turns errors into responses. See the [module](super) for an example.

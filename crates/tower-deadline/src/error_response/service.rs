@@ -6,8 +6,13 @@ use std::{
 use http::{Request, Response};
 use tower_service::Service;
 
-use super::{ErrorResponseLayer, ResponseFuture};
-use crate::{BoxError, DeadlineBody, responder::Responder, run::Call, wire};
+use super::{future::ResponseFuture, layer::ErrorResponseLayer};
+use crate::{
+    context::{current::CallNotes, scope::Scope, scoped::Scoped},
+    deadline::error::BoxError,
+    kit::call::Call,
+    wire::{body::DeadlineBody, dialect, responder::Responder},
+};
 
 /// The service that [`ErrorResponseLayer`] makes.
 #[derive(Clone, Debug)]
@@ -35,9 +40,11 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let mut responder = Responder::new(&request, self.layer.render.as_ref());
-        if let Some((_, dialect)) = wire::shortest(request.headers(), &wire::BUILT_IN, drop) {
+        if let Some((_, dialect)) = dialect::shortest(request.headers(), &dialect::BUILT_IN, drop) {
             responder.dialect = dialect.clone();
         }
-        ResponseFuture::new(Call::start(&mut self.inner, request, self.layer.site, None), responder)
+        let call =
+            CallNotes::server().show(|| Call::start(&mut self.inner, request, self.layer.site));
+        ResponseFuture::new(Scoped::new(Scope::inherited(), call), responder)
     }
 }

@@ -10,11 +10,13 @@ use axum_core::{
 use http::request::Parts;
 
 use crate::{
-    BoxError, Cancellation, Deadline, Dialect, Error,
-    deadline::earliest,
-    repeat::{Kept, Replayable},
-    responder::Rendered,
-    wire::{Failure, Protocol},
+    context::cancellation::Cancellation,
+    deadline::{
+        Deadline, earliest,
+        error::{BoxError, Error},
+    },
+    policy::repeat::body::{Kept, Replayable},
+    wire::{answer::Failure, dialect::Dialect, protocol::Protocol, responder::Rendered},
 };
 
 fn deadline_of(parts: &Parts) -> Option<Deadline> {

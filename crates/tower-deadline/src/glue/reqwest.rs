@@ -13,11 +13,22 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::{
-    BoxError, CallInfo, Deadline, HasDeadline, SenderDeadlineLayer,
-    classify::Inspect,
-    repeat::{Kept, Original, Recording, Repeatable, Replayable},
-    sender::{self, Outgoing, SenderDeadline},
-    wire,
+    deadline::{
+        Deadline,
+        error::BoxError,
+        request::{CallInfo, HasDeadline},
+    },
+    policy::{
+        preset::Inspect,
+        repeat::{
+            Original, Repeatable,
+            body::{Kept, Replayable},
+            recording::Recording,
+        },
+    },
+    sender::{self, SenderDeadline, SenderDeadlineLayer, service::Outgoing},
+    util::Sealed,
+    wire::dialect,
 };
 
 /// Sends a reqwest request under the current deadline. It needs the `reqwest` feature.
@@ -33,15 +44,9 @@ use crate::{
 ///
 /// For other settings or more layers, use the `reqwest::Client` as the inner service of a stack,
 /// and call that with a `reqwest::Request`.
-pub trait RequestBuilderExt: sealed::Sealed {
+pub trait RequestBuilderExt: Sealed {
     /// Like `send`, through a default [`SenderDeadlineLayer`].
     fn send_with_deadline(self) -> impl Future<Output = Result<Response, BoxError>> + Send;
-}
-
-mod sealed {
-    pub trait Sealed {}
-
-    impl Sealed for reqwest::RequestBuilder {}
 }
 
 impl RequestBuilderExt for RequestBuilder {
@@ -62,7 +67,7 @@ impl HasDeadline for Request {
 
     fn set_deadline(&mut self, deadline: Option<Deadline>) {
         if deadline.is_none() {
-            wire::strip(self.headers_mut(), &[]);
+            dialect::strip(self.headers_mut(), &[]);
         }
     }
 
@@ -144,6 +149,12 @@ pub struct Copyable(Request, Option<Kept<Body>>);
 
 opaque_debug!(Copyable);
 
+impl Sealed for Copyable {}
+
+impl Sealed for Request {}
+
+impl Sealed for RequestBuilder {}
+
 impl Repeatable for Request {
     type Attempt = Self;
     type Original = Copyable;
@@ -162,7 +173,7 @@ impl Repeatable for Request {
     }
 
     fn stated_limit(&self) -> Option<Duration> {
-        wire::outgoing_limit(self.headers(), &[])
+        dialect::outgoing_limit(self.headers(), &[])
     }
 }
 

@@ -8,18 +8,27 @@ use tonic::{
 };
 
 use crate::{
-    CallInfo, CallTimeout, Deadline, Error, HasDeadline,
     breaker::CircuitBreaker,
-    classify::Inspect,
+    deadline::{
+        Deadline,
+        error::Error,
+        request::{CallInfo, CallTimeout, HasDeadline},
+    },
     error_response::ErrorResponse,
     hedge::Hedge,
+    policy::{
+        preset::Inspect,
+        repeat::{
+            Original, Repeatable,
+            body::{Kept, Replayable},
+        },
+    },
     queue::Queue,
     receiver::ReceiverDeadline,
-    repeat::{Kept, Original, Repeatable, Replayable},
-    request::{RunsToEnd, store},
     retry::Retry,
     timeout::{CountReadiness, Timeout},
-    wire,
+    util::Sealed,
+    wire::{dialect, protocol, request::store},
 };
 
 impl<T> HasDeadline for Request<T> {
@@ -30,7 +39,7 @@ impl<T> HasDeadline for Request<T> {
     fn set_deadline(&mut self, deadline: Option<Deadline>) {
         store(self.extensions_mut(), deadline);
         if deadline.is_none() {
-            wire::strip(self.metadata_mut().as_mut(), &[]);
+            dialect::strip(self.metadata_mut().as_mut(), &[]);
         }
     }
 
@@ -45,10 +54,12 @@ impl<T> HasDeadline for Request<T> {
         CallInfo::new(Method::POST, uri.unwrap_or_default())
     }
 
-    fn runs_to_end(&self) -> bool {
-        self.extensions().get::<RunsToEnd>().is_some()
+    fn with_extensions<V>(&mut self, access: impl FnOnce(&mut Extensions) -> V) -> Option<V> {
+        Some(access(self.extensions_mut()))
     }
 }
+
+impl<T> Sealed for Request<T> {}
 
 /// The status keeps the error as its source, so [`Error::find`] still finds it.
 impl From<Error> for Status {
@@ -66,6 +77,8 @@ pub struct Parts<T>(MetadataMap, Extensions, T);
 
 opaque_debug!(Parts<T>);
 
+impl<T> Sealed for Parts<T> {}
+
 impl<T: Clone> Repeatable for Request<T> {
     type Attempt = Self;
     type Original = Parts<T>;
@@ -78,7 +91,7 @@ impl<T: Clone> Repeatable for Request<T> {
     }
 
     fn stated_limit(&self) -> Option<Duration> {
-        wire::outgoing_limit(self.metadata().as_ref(), &[])
+        dialect::outgoing_limit(self.metadata().as_ref(), &[])
     }
 }
 
@@ -87,7 +100,7 @@ impl<T: Clone> Original for Parts<T> {
 
     fn attempt(&self, previous: u32) -> Option<Request<T>> {
         let mut request = Request::from_parts(self.0.clone(), self.1.clone(), self.2.clone());
-        wire::count_attempts(request.metadata_mut().as_mut(), previous);
+        protocol::count_attempts(request.metadata_mut().as_mut(), previous);
         Some(request)
     }
 }

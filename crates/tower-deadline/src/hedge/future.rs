@@ -8,14 +8,16 @@ use std::{
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
-use super::HedgeLayer;
+use super::layer::HedgeLayer;
 use crate::{
-    BoxError, Deadline,
-    classify::{Again, Classify, Health, Nature},
-    clock::Moment,
-    repeat::{Attempt, Original, OriginalOf, Repeat, ReplayError},
-    run::{Bounded, Call, Limit, Timer},
-    telemetry::Metric,
+    context::{limit::Limit, timer::Timer},
+    deadline::{Deadline, clock::Moment, error::BoxError},
+    kit::{call::Call, guarded::Guarded},
+    policy::{
+        classify::{Again, Classify, Health, Nature},
+        repeat::{Attempt, Original, OriginalOf, Repeat, recording::ReplayError},
+    },
+    telemetry::metric::Metric,
 };
 
 pin_project! {
@@ -26,14 +28,14 @@ pin_project! {
         S: Service<Attempt<C, Req>>,
     {
         #[pin]
-        inner: Bounded<Race<S, C, Req>>,
+        inner: Guarded<Race<S, C, Req>>,
     }
 }
 
 opaque_debug!(ResponseFuture<S, C, Req> where C: Repeat<Req>, S: Service<Attempt<C, Req>>);
 
 impl<S: Service<Attempt<C, Req>>, C: Repeat<Req>, Req> ResponseFuture<S, C, Req> {
-    pub(super) fn new(inner: Bounded<Race<S, C, Req>>) -> Self {
+    pub(super) fn new(inner: Guarded<Race<S, C, Req>>) -> Self {
         Self { inner }
     }
 }
@@ -231,7 +233,7 @@ where
             }
             match plan.fire() {
                 Some(request) => {
-                    let call = Call::start(&mut plan.service, request, plan.limit.site, None);
+                    let call = Call::start(&mut plan.service, request, plan.limit.site);
                     this.hedges.push((plan.attempts - 1, Box::pin(call)));
                 }
                 None if is_running => return Poll::Pending,

@@ -2,16 +2,19 @@ use std::{sync::Arc, time::Duration};
 
 use tower_layer::Layer;
 
-use super::Hedge;
+use super::service::Hedge;
 use crate::{
-    BoxError, Classifier, HasDeadline, Preset, Verdict,
-    budget::{Budget, repeat_methods},
-    classify::preset_methods,
-    latency::Latency,
-    path::PathPattern,
-    repeat::REPLAY_LIMIT,
-    run::Entry,
-    sync::Mutex,
+    deadline::{error::BoxError, request::HasDeadline},
+    kit::entry::Entry,
+    policy::{
+        budget::{Budget, repeat_methods},
+        classify::{Classifier, Verdict},
+        latency::Latency,
+        preset::{Preset, preset_methods},
+        repeat::REPLAY_LIMIT,
+    },
+    util::sync::Mutex,
+    wire::path::PathPattern,
 };
 
 /// A percentile is taken over this many calls, and not before there are `MIN_SAMPLES`.

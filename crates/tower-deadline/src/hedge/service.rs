@@ -6,14 +6,17 @@ use std::{
 use tower_service::Service;
 
 use super::{
-    HedgeLayer, ResponseFuture,
-    future::{Plan, Race},
+    future::{Plan, Race, ResponseFuture},
+    layer::HedgeLayer,
 };
 use crate::{
-    BoxError, HasDeadline, Preset,
-    classify::Classify,
-    repeat::{self, Attempt, Repeat, Repeatable},
-    run::{Call, Handoff},
+    deadline::{error::BoxError, request::HasDeadline},
+    kit::{call::Call, guarded::Guarded},
+    policy::{
+        classify::Classify,
+        preset::Preset,
+        repeat::{self, Attempt, Repeat, Repeatable as _},
+    },
 };
 
 /// The service that [`HedgeLayer`] makes.
@@ -43,22 +46,21 @@ where
     }
 
     fn call(&mut self, request: Req) -> Self::Future {
-        let handoff = Handoff::take();
         let layer = &self.layer;
         let nature = layer.classifier.nature(&request);
         let is_hedged = nature.repeatable && layer.max_attempts > 1 && layer.covers(&request);
         let mut request = C::wrap(request);
-        let (admitted, ticket) =
-            or_refuse!(repeat::admit(&layer.entry, &mut request, handoff), ResponseFuture::new);
+        let admitted = match repeat::admit(&layer.entry, &mut request) {
+            Ok(admitted) => admitted,
+            Err(error) => return ResponseFuture::new(Guarded::refused(error)),
+        };
         if let Some(budget) = &layer.budget {
             budget.deposit();
         }
         let (first, original) = request.split(is_hedged.then_some(layer.replay_limit));
         let plan = original
-            .map(|it| Plan::new(layer.clone(), self.inner.clone(), it, nature, &admitted.limit));
-        // It makes no handoff, since an attempt that loses is dropped by itself.
-        ResponseFuture::new(bounded!(admitted, ticket, {
-            Race::new(Call::start(&mut self.inner, first, layer.entry.site, None), plan)
-        }))
+            .map(|it| Plan::new(layer.clone(), self.inner.clone(), it, nature, &admitted.limit()));
+        let race = || Race::new(Call::start(&mut self.inner, first, layer.entry.site), plan);
+        ResponseFuture::new(admitted.run(race))
     }
 }

@@ -10,24 +10,24 @@ use tower_service::Service;
 
 use super::{future::Turn, gate::Admission, layer::OnFailure};
 use crate::{
-    BoxError,
-    run::{Bounded, spawn_accepted},
-    task::Scope,
-    telemetry::Site,
+    context::scope::Scope,
+    deadline::{Deadline, error::BoxError},
+    kit::{call::Call, detach::spawn_accepted, guarded::Guarded},
+    telemetry::site::Site,
 };
 
 pin_project! {
     /// The future of a [`background`](super::QueueLayer::background) queue.
     pub struct BackgroundFuture<S, Req> {
         #[pin]
-        inner: Bounded<Accepting<S, Req>>,
+        inner: Guarded<Accepting<S, Req>>,
     }
 }
 
 opaque_debug!(BackgroundFuture<S, Req>);
 
 impl<S, Req> BackgroundFuture<S, Req> {
-    pub(super) fn new(inner: Bounded<Accepting<S, Req>>) -> Self {
+    pub(super) fn new(inner: Guarded<Accepting<S, Req>>) -> Self {
         Self { inner }
     }
 }
@@ -82,7 +82,7 @@ where
             ready!(place.poll_space(cx));
         }
         if let Some(Job { admission, service, request, site, on_failure }) = job.take() {
-            let turn = Turn::later(admission, service, request, site);
+            let turn = Turn { call: Call::later(service, request, site), admission };
             spawn_accepted(site, Scope::erased(), turn, move |outcome| {
                 let result = outcome.unwrap_or_else(|_| Err("the background work panicked".into()));
                 if let (Err(error), Some(on_failure)) = (result, on_failure) {
@@ -102,6 +102,11 @@ where
     type Output = Result<S::Response, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        Self::poll_accept(self.project().job, cx).map(|()| Ok(S::Response::default()))
+        let job = self.project().job;
+        // A caller who is told that it ran out of time must not have its work done.
+        if job.is_some() && Deadline::current().is_some_and(Deadline::is_expired) {
+            return Poll::Pending;
+        }
+        Self::poll_accept(job, cx).map(|()| Ok(S::Response::default()))
     }
 }

@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use super::line::Line;
-use crate::{clock::Moment, deadline::scale, latency::Latency};
+use crate::{
+    deadline::{clock::Moment, scale},
+    policy::latency::Latency,
+};
 
 /// How far a search looks when it may find nothing, which keeps a hand-over constant in time.
 const SEARCH: usize = 64;

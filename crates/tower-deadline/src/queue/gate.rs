@@ -2,7 +2,7 @@
 
 use std::{
     sync::Arc,
-    task::{Context, Poll, Waker},
+    task::{Context, Poll, Waker, ready},
     time::Duration,
 };
 
@@ -13,12 +13,11 @@ use super::{
     slots::Slots,
 };
 use crate::{
-    Deadline, Error,
-    clock::Moment,
-    latency::Latency,
-    run::Limit,
-    sync::{Mutex, register},
-    telemetry::{Metric, Site},
+    context::limit::Limit,
+    deadline::{Deadline, clock::Moment, error::Error},
+    policy::latency::Latency,
+    telemetry::{metric::Metric, site::Site},
+    util::sync::{Mutex, register},
 };
 
 #[derive(Debug)]
@@ -54,13 +53,13 @@ pub(super) struct Arrival {
 }
 
 impl Arrival {
-    #[inline(always)]
+    #[inline]
     pub(super) fn of(limit: Limit) -> Self {
         Self { site: limit.site, at: limit.since, deadline: limit.deadline }
     }
 
     /// Call it with the slot in hand, so that a recorder that panics gives that back.
-    #[inline(always)]
+    #[inline]
     pub(super) fn report_no_wait(self) {
         self.site.observe(Metric::QueueWait, || 0.0);
     }
@@ -69,6 +68,18 @@ impl Arrival {
 pub(super) enum Admission {
     Run(Slot),
     Wait(Place),
+}
+
+impl Admission {
+    /// Ready with the request's slot, or with the refusal of a waiter that was passed over.
+    #[inline]
+    pub(super) fn poll_slot(&mut self, cx: &Context<'_>) -> Poll<Result<&mut Slot, Error>> {
+        if let Self::Wait(place) = self {
+            *self = Self::Run(ready!(place.poll_slot(cx))?);
+        }
+        let Self::Run(slot) = self else { unreachable!("the wait is over") };
+        Poll::Ready(Ok(slot))
+    }
 }
 
 impl Gate {
@@ -86,12 +97,12 @@ impl Gate {
     }
 
     /// A slot, if one is free.
-    #[inline(always)]
+    #[inline]
     pub(super) fn try_enter(self: &Arc<Self>, arrival: Arrival) -> Option<Slot> {
         if self.slots.try_take() { Some(self.free_slot(arrival)) } else { None }
     }
 
-    #[inline(always)]
+    #[inline]
     fn free_slot(self: &Arc<Self>, arrival: Arrival) -> Slot {
         let is_timed = self.sampler.picks(arrival.at);
         Slot::new(self.clone(), arrival.deadline, arrival.at, is_timed)
@@ -199,12 +210,10 @@ pub(super) struct Slot {
 }
 
 impl Slot {
-    #[inline(always)]
+    #[inline]
     fn new(gate: Arc<Gate>, deadline: Option<Deadline>, started: Moment, is_timed: bool) -> Self {
         Self { gate, started, deadline, is_timed, succeeded: false }
     }
-
-    #[inline(never)]
     fn record_and_pass_on(&self) {
         let now = Moment::now();
         let ran = now.since(self.started);
@@ -244,10 +253,6 @@ pub(super) struct Place {
 }
 
 impl Place {
-    pub(super) fn site(&self) -> Site {
-        self.arrival.site
-    }
-
     /// Ready with a slot, or with the refusal of a waiter that was passed over.
     pub(super) fn poll_slot(&mut self, cx: &Context<'_>) -> Poll<Result<Slot, Error>> {
         let mut state = self.gate.as_ref().expect("polled after completion").state.lock();

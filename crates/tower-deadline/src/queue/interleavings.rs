@@ -13,7 +13,7 @@ use std::{
 use shuttle::{future::block_on, thread};
 
 use super::gate::{Admission, Arrival, Gate, Options};
-use crate::{clock::Moment, sync::interleavings::explore, telemetry::Site};
+use crate::{deadline::clock::Moment, telemetry::site::Site, util::sync::interleavings::explore};
 
 fn enter(gate: &Arc<Gate>, background: bool) -> Admission {
     let arrival = Arrival { site: Site::named("queue"), at: Moment::now(), deadline: None };

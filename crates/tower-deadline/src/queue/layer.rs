@@ -3,10 +3,10 @@ use std::{sync::Arc, time::Duration};
 use tower_layer::Layer;
 
 use super::{
-    Queue,
     gate::{Gate, Options},
+    service::Queue,
 };
-use crate::{BoxError, callback::Callback, run::Entry};
+use crate::{deadline::error::BoxError, kit::entry::Entry, util::callback::Callback};
 
 pub(super) type OnFailure = Callback<dyn Fn(BoxError) + Send + Sync>;
 

@@ -4,7 +4,7 @@ use std::{iter, task::Waker, time::Duration};
 
 use slab::Slab;
 
-use crate::Deadline;
+use crate::deadline::Deadline;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Status {

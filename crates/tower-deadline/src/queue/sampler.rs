@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::clock::Moment;
+use crate::deadline::clock::Moment;
 
 /// The nanoseconds between samples, once a burst is spent.
 const INTERVAL: u64 = 1_000_000;

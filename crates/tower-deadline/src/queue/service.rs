@@ -3,12 +3,18 @@ use std::task::{Context, Poll};
 use tower_service::Service;
 
 use super::{
-    BackgroundFuture, QueueLayer, ResponseFuture, background::Accepting, future::Turn,
-    gate::Arrival,
+    background::{Accepting, BackgroundFuture},
+    future::{ResponseFuture, Turn},
+    gate::{Admission, Arrival},
+    layer::QueueLayer,
 };
 use crate::{
-    BoxError, Error, HasDeadline,
-    run::{Call, Handoff, Rule},
+    context::current::CallNotes,
+    deadline::{
+        error::BoxError,
+        request::{HasDeadline, RunsToEnd},
+    },
+    kit::{call::Call, guarded::Guarded},
 };
 
 /// The service that [`QueueLayer`] makes.
@@ -25,18 +31,6 @@ impl<S, const BACKGROUND: bool> Queue<S, BACKGROUND> {
     inner_accessors!();
 }
 
-impl<S: Clone> Queue<S, false> {
-    /// The turn of a request that found no slot free.
-    #[inline(never)]
-    fn line_up<Req>(&self, request: Req, arrival: Arrival) -> Result<Turn<S, Req>, Error>
-    where
-        S: Service<Req, Error: Into<BoxError>>,
-    {
-        let admission = self.layer.gate.enter(arrival, &self.layer.options, false)?;
-        Ok(Turn::later(admission, self.inner.clone(), request, arrival.site))
-    }
-}
-
 impl<S, Req> Service<Req> for Queue<S, false>
 where
     S: Service<Req, Error: Into<BoxError>> + Clone,
@@ -50,25 +44,26 @@ where
         Poll::Ready(Ok(()))
     }
 
-    #[inline(always)]
+    #[inline]
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let handoff = Handoff::take();
-        let refused = |turn| ResponseFuture { turn, runs_to_end: false };
-        let (admitted, ticket) =
-            or_refuse!(self.layer.entry.admit(Rule::INHERIT, &mut request, handoff), refused);
-        let limit = admitted.limit;
-        let runs_to_end = request.runs_to_end();
-        let Some(slot) = self.layer.gate.try_enter(Arrival::of(limit)) else {
-            let turn = or_refuse!(self.line_up(request, Arrival::of(limit)), refused);
-            return ResponseFuture { turn: bounded!(admitted, ticket, turn), runs_to_end };
-        };
-        Arrival::of(limit).report_no_wait();
-        let turn = bounded!(admitted, ticket, {
-            let call =
-                Call::start(&mut self.inner, request, limit.site, Some(limit.prompt_handoff()));
-            Turn::Running { call, slot }
+        let QueueLayer { entry, gate, options, .. } = &self.layer;
+        // A handler may pass its request on to a client, whose queue has promised nothing.
+        let runs_to_end = CallNotes::current().is_server
+            && request.with_extensions(|it| it.get::<RunsToEnd>().is_some()) == Some(true);
+        let turn = entry.admit(&mut request).and_then(|admitted| {
+            let arrival = Arrival::of(admitted.limit());
+            let Some(slot) = gate.try_enter(arrival) else {
+                let admission = gate.enter(arrival, options, false)?;
+                let call = admitted.call(self.inner.clone(), request);
+                return Ok(admitted.run(|| Turn { call, admission }));
+            };
+            arrival.report_no_wait();
+            Ok(admitted.run(|| Turn {
+                admission: Admission::Run(slot),
+                call: Call::start(&mut self.inner, request, entry.site),
+            }))
         });
-        ResponseFuture { turn, runs_to_end }
+        ResponseFuture { turn: turn.unwrap_or_else(Guarded::refused), runs_to_end }
     }
 }
 
@@ -89,15 +84,15 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let handoff = Handoff::take();
         let QueueLayer { entry, gate, options, on_failure } = &self.layer;
-        let (admitted, ticket) =
-            or_refuse!(entry.admit(Rule::INHERIT, &mut request, handoff), BackgroundFuture::new);
-        let arrival = Arrival { deadline: None, ..Arrival::of(admitted.limit) };
-        let admission = or_refuse!(gate.enter(arrival, options, true), BackgroundFuture::new);
-        request.set_deadline(None);
-        BackgroundFuture::new(bounded!(admitted, ticket, {
-            Accepting::start(admission, self.inner.clone(), request, entry.site, on_failure.clone())
-        }))
+        let accepting = entry.admit(&mut request).and_then(|admitted| {
+            let arrival = Arrival { deadline: None, ..Arrival::of(admitted.limit()) };
+            let admission = gate.enter(arrival, options, true)?;
+            request.set_deadline(None);
+            let (service, on_failure) = (self.inner.clone(), on_failure.clone());
+            let start = || Accepting::start(admission, service, request, entry.site, on_failure);
+            Ok(admitted.polled_even_if_late().run(start))
+        });
+        BackgroundFuture::new(accepting.unwrap_or_else(Guarded::refused))
     }
 }

@@ -49,7 +49,7 @@ impl Slots {
     #[inline]
     fn update(&self, change: impl FnMut(isize) -> Option<isize>) -> Result<isize, isize> {
         #[cfg(test)]
-        crate::sync::interleavings::switch();
+        crate::util::sync::interleavings::switch();
         self.free.fetch_update(AcqRel, Acquire, change)
     }
 }

@@ -15,13 +15,19 @@ use tracing::Span;
 
 use super::rival::Rival;
 use crate::{
-    BoxError, Deadline, DeadlineBody, Error, MalformedHeader,
-    body::Watch,
-    responder::{Failed, Responder},
-    run::{Call, Detached, Guard, Limit},
-    task::Scope,
-    telemetry::Report,
-    wire::Failure,
+    context::{limit::Limit, scope::Scope},
+    deadline::{
+        Deadline,
+        error::{BoxError, Error},
+    },
+    kit::{call::Call, detach::Detached, guarded::Guarded},
+    telemetry::report::Report,
+    wire::{
+        answer::Failure,
+        body::{DeadlineBody, Watch},
+        dialect::MalformedHeader,
+        responder::{Failed, Responder},
+    },
 };
 
 pub(super) type Work<S, B> =
@@ -34,43 +40,21 @@ pin_project! {
         S: Service<Request<B>>,
     {
         #[pin]
-        state: State<Work<S, B>>,
+        work: Guarded<Work<S, B>>,
         exchange: Option<Exchange>,
     }
 }
 
 opaque_debug!(ResponseFuture<S, B> where S: Service<Request<B>>);
 
-pin_project! {
-    #[project = StateProj]
-    enum State<W> {
-        Running {
-            #[pin]
-            work: W,
-            guard: Guard,
-        },
-        Refused { error: Error },
-        Malformed { header: MalformedHeader },
-        Done,
-    }
-}
-
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
-    pub(super) fn running(guard: Guard, work: Work<S, B>, exchange: Exchange) -> Self {
-        Self::new(State::Running { work, guard }, exchange)
-    }
-
-    pub(super) fn refused(error: Error, mut exchange: Exchange) -> Self {
-        exchange.report.failed(&error, &exchange.span);
-        Self::new(State::Refused { error }, exchange)
+    pub(super) fn new(work: Result<Guarded<Work<S, B>>, Error>, mut exchange: Exchange) -> Self {
+        let work = work.inspect_err(|error| exchange.report.failed(error, &exchange.span));
+        Self { work: work.unwrap_or_else(Guarded::refused), exchange: Some(exchange) }
     }
 
     pub(super) fn malformed(header: MalformedHeader, exchange: Exchange) -> Self {
-        Self::new(State::Malformed { header }, exchange)
-    }
-
-    fn new(state: State<Work<S, B>>, exchange: Exchange) -> Self {
-        Self { state, exchange: Some(exchange) }
+        Self { work: Guarded::failed(header.into()), exchange: Some(exchange) }
     }
 }
 
@@ -84,29 +68,19 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         let exchange = this.exchange.as_ref().expect("polled after completion");
-        let Exchange { responder, span, .. } = exchange;
-        let response = match this.state.as_mut().project() {
-            StateProj::Running { mut work, guard } => {
-                let (waker, margin) = match &exchange.rival {
-                    Some(rival) if !guard.limit.is_own() => rival.on_poll(cx),
-                    _ => (cx.waker(), Duration::ZERO),
-                };
-                let cx = &mut Context::from_waker(waker);
-                let poll = |cx: &mut Context<'_>| span.in_scope(|| work.as_mut().poll(cx));
-                let result = ready!(guard.poll_with_margin(margin, cx, poll));
-                let (limit, scope) = (guard.limit, guard.take_scope());
-                let exchange = this.exchange.take().expect("checked above");
-                exchange.conclude(result, limit, scope)
-            }
-            StateProj::Refused { error } => responder.answer(Failed::new(error.clone()), true),
-            StateProj::Malformed { header } => {
-                responder.refuse(&Failure::malformed(header, &responder.protocol))
-            }
-            StateProj::Done => unreachable!("the exchange is taken first"),
-        };
-        *this.exchange = None;
-        this.state.set(State::Done);
-        Poll::Ready(Ok(response))
+        let mut waker = cx.waker();
+        if let (Some(rival), Some(guard)) = (&exchange.rival, this.work.as_mut().guard())
+            && !guard.limit.is_own()
+        {
+            (waker, guard.margin) = rival.on_poll(cx);
+        }
+        let poll = || this.work.as_mut().poll_work(&mut Context::from_waker(waker));
+        let result = ready!(exchange.span.in_scope(poll));
+        let exchange = this.exchange.take().expect("checked above");
+        Poll::Ready(Ok(match (this.work.hand_over(), result) {
+            (Some((limit, scope)), result) => exchange.conclude(result, limit, scope),
+            (None, refusal) => exchange.refuse(refusal.err().expect("nothing was called")),
+        }))
     }
 }
 
@@ -122,6 +96,15 @@ pub(super) struct Exchange {
 }
 
 impl Exchange {
+    /// The answer to a request that never reached the handler.
+    fn refuse<R>(&self, error: BoxError) -> Response<DeadlineBody<R>> {
+        let responder = &self.responder;
+        match error.downcast_ref() {
+            Some(header) => responder.refuse(&Failure::malformed(header, &responder.protocol)),
+            None => responder.answer(Failed::new(error), true),
+        }
+    }
+
     fn conclude<R: Body>(
         mut self,
         result: Result<Response<R>, BoxError>,

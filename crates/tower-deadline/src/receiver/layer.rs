@@ -3,14 +3,19 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 use http::StatusCode;
 use tower_layer::Layer;
 
-use super::{ReceiverDeadline, RouteSettings, route::Resolved};
+use super::{
+    route::{Resolved, RouteSettings},
+    service::ReceiverDeadline,
+};
 use crate::{
-    Dialect, Switch,
-    path::PathPattern,
-    responder::{Render, render_errors_method},
-    run::{Detacher, Entry},
-    telemetry::OnTimeout,
-    wire,
+    kit::{detach::Detacher, entry::Entry},
+    telemetry::report::OnTimeout,
+    wire::{
+        dialect::{self, Dialect},
+        path::PathPattern,
+        responder::{Render, render_errors_method},
+        switch::Switch,
+    },
 };
 
 /// Runs a server's handlers under their callers' deadlines. See the [module](super) for an
@@ -36,7 +41,7 @@ impl ReceiverDeadlineLayer {
             entry: Entry::new("receiver"),
             settings: RouteSettings::new(),
             routes: Vec::new(),
-            dialects: Cow::Borrowed(&wire::BUILT_IN),
+            dialects: Cow::Borrowed(&dialect::BUILT_IN),
             strict: false,
             switch: None,
             detacher: Detacher::new(),

@@ -12,7 +12,7 @@ use std::{
     time::Duration,
 };
 
-use crate::sync::{Mutex, register};
+use crate::util::sync::{Mutex, register};
 
 /// How close to the deadline a poll from outside counts.
 const OUTSIDE: Duration = Duration::from_millis(25);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::{clock::nanos, run::Rule};
+use crate::{context::limit::Rule, deadline::clock::nanos};
 
 /// A receiver's settings for some paths, given to
 /// [`ReceiverDeadlineLayer::route`](super::ReceiverDeadlineLayer::route). What is not set here is
@@ -61,8 +61,9 @@ impl RouteSettings {
     /// runs out or the caller goes. The caller is still answered on time, and the calls that the
     /// handler makes still obey the deadline. Default: `false`, which drops the handler.
     ///
-    /// A queue between the receiver and the handler spares it too. A timeout, retry, hedge or
-    /// breaker there still drops it at the deadline.
+    /// A queue spares the handler too if it is in the same stack as the receiver, or as an
+    /// [`ErrorResponseLayer`](crate::ErrorResponseLayer), with no `Buffer` or async middleware in
+    /// between. A timeout, retry, hedge or breaker still drops the handler at the deadline.
     #[must_use]
     pub fn run_to_end(mut self, run_to_end: bool) -> Self {
         self.run_to_end = Some(run_to_end);

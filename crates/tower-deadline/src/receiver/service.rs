@@ -10,21 +10,33 @@ use http_body::Body;
 use tower_service::Service;
 
 use super::{
-    ReceiverDeadlineLayer, ResponseFuture,
-    future::{Exchange, Work},
+    future::{Exchange, ResponseFuture, Work},
+    layer::ReceiverDeadlineLayer,
     rival::Rival,
     route::Resolved,
 };
 use crate::{
-    BoxError, Deadline, DeadlineBody, Error, HasDeadline, MalformedHeader, Switch,
-    clock::Moment,
-    deadline::earliest,
-    request::RunsToEnd,
-    responder::Responder,
-    run::{Call, Guard, Limit, arriving},
-    task::Scope,
-    telemetry::{Metric, Report, millis},
-    wire::{self, Protocol},
+    context::{current::CallNotes, limit::Limit, scope::Scope},
+    deadline::{
+        Deadline,
+        clock::Moment,
+        earliest,
+        error::{BoxError, Error},
+        request::{HasDeadline, RunsToEnd},
+    },
+    kit::{call::Call, guarded::Guarded},
+    telemetry::{
+        metric::Metric,
+        report::{Report, millis},
+    },
+    wire::{
+        body::DeadlineBody,
+        dialect::{self, MalformedHeader},
+        protocol::Protocol,
+        request::store,
+        responder::Responder,
+        switch::Switch,
+    },
 };
 
 /// The service that [`ReceiverDeadlineLayer`] makes.
@@ -70,7 +82,7 @@ impl<S> ReceiverDeadline<S> {
     ) -> Result<(), MalformedHeader> {
         let Limit { site, since, .. } = exchange.caller;
         let mut malformed = None;
-        let shortest = wire::shortest(request.headers(), &self.layer.dialects, |header| {
+        let shortest = dialect::shortest(request.headers(), &self.layer.dialects, |header| {
             malformed.get_or_insert(header);
         });
         if let Some(header) = malformed {
@@ -99,35 +111,35 @@ impl<S> ReceiverDeadline<S> {
         mut request: Request<B>,
         settings: &Resolved,
         exchange: &Exchange,
-    ) -> Result<(Guard, Work<S, B>), Error>
+    ) -> Result<Guarded<Work<S, B>>, Error>
     where
         S: Service<Request<B>, Error: Into<BoxError>, Response: Send, Future: Send>,
         S: Clone + Send + 'static,
         B: Send + 'static,
     {
         let Limit { site, since, .. } = exchange.caller;
-        let arrived = earliest(exchange.caller.deadline, arriving(&request));
-        let limit = settings.rule.apply(site, arrived.filter(|_| settings.inherit), since)?;
-        let mut guard = self.layer.entry.guard(limit)?;
-        if !settings.inherit {
-            guard = guard.isolated();
+        let mut scope = if settings.inherit { Scope::nested() } else { Scope::erased() };
+        if settings.inherit {
+            scope.narrow(earliest(exchange.caller.deadline, request.deadline()));
         }
-        crate::request::store(request.extensions_mut(), limit.deadline);
+        let limit = settings.rule.apply(site, scope.context.deadline, since)?;
+        let mut admitted = self.layer.entry.accept(limit, scope)?;
+        if settings.rule.min_timeout.is_none() || settings.run_to_end {
+            admitted = admitted.polled_even_if_late();
+        }
+        admitted.guard.takes_scope = settings.inherit;
+        store(request.extensions_mut(), limit.deadline);
         if settings.run_to_end {
             request.extensions_mut().insert(RunsToEnd);
         }
         let _span = exchange.span.enter();
-        let handoff = (!settings.run_to_end).then(|| limit.handoff());
-        let call = || Call::start(&mut self.inner, request, site, handoff);
-        let entered = guard.enter();
-        let work = if settings.run_to_end {
-            let scope = if settings.rule.erases() { Scope::erased() } else { Scope::inherited() };
-            Either::Right(self.layer.detacher.spawn(site, scope, call)?)
-        } else {
-            Either::Left(call())
-        };
-        drop(entered);
-        Ok((guard, work))
+        let call = || CallNotes::server().show(|| Call::start(&mut self.inner, request, site));
+        if !settings.run_to_end {
+            return Ok(admitted.run(|| Either::Left(call())));
+        }
+        let scope = if settings.rule.erases() { Scope::erased } else { Scope::inherited };
+        let detached = self.layer.detacher.spawn(site, admitted.guard.scope.enter(scope), call)?;
+        Ok(admitted.run(|| Either::Right(detached)))
     }
 }
 
@@ -151,13 +163,10 @@ where
         let settings = self.layer.settings_for(request.uri().path());
         let mut exchange = self.open_exchange(&request, &settings);
         if !settings.inherit || !self.layer.switch.as_ref().is_none_or(Switch::is_on) {
-            wire::strip(request.headers_mut(), &self.layer.dialects);
+            dialect::strip(request.headers_mut(), &self.layer.dialects);
         } else if let Err(header) = self.read(&request, &mut exchange) {
             return ResponseFuture::malformed(header, exchange);
         }
-        match self.start(request, &settings, &exchange) {
-            Ok((guard, work)) => ResponseFuture::running(guard, work, exchange),
-            Err(error) => ResponseFuture::refused(error, exchange),
-        }
+        ResponseFuture::new(self.start(request, &settings, &exchange), exchange)
     }
 }

@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
-use crate::{Deadline, classify::Again, clock::Moment, deadline::scale, telemetry::Metric};
+use crate::{
+    deadline::{Deadline, clock::Moment, scale},
+    policy::classify::Again,
+    telemetry::metric::Metric,
+};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Backoff {

@@ -5,17 +5,23 @@ use std::{
 };
 
 use pin_project_lite::pin_project;
-use tokio::time::{Sleep, sleep_until};
 use tower_service::Service;
 
-use super::{RetryLayer, backoff::Progress};
+use super::{backoff::Progress, layer::RetryLayer};
 use crate::{
-    BoxError, Deadline, Error, ErrorKind,
-    classify::{Again, Classify, Nature},
-    clock::Moment,
-    repeat::{Attempt, Original, OriginalOf, Repeat, ReplayError},
-    run::{Bounded, Call, Rule},
-    telemetry::Metric,
+    context::timer::Timer,
+    deadline::{
+        Deadline,
+        clock::Moment,
+        error::{BoxError, Error, ErrorKind},
+        request::HasDeadline,
+    },
+    kit::{call::Call, guarded::Guarded},
+    policy::{
+        classify::{Again, Classify, Nature},
+        repeat::{Attempt, Original, OriginalOf, Repeat, recording::ReplayError},
+    },
+    telemetry::metric::Metric,
 };
 
 pin_project! {
@@ -26,15 +32,15 @@ pin_project! {
         S: Service<Attempt<C, Req>>,
     {
         #[pin]
-        inner: Bounded<Attempts<S, C, Req>>,
+        inner: Guarded<Attempts<S, C, Req>>,
     }
 }
 
 opaque_debug!(ResponseFuture<S, C, Req> where C: Repeat<Req>, S: Service<Attempt<C, Req>>);
 
 impl<S: Service<Attempt<C, Req>>, C: Repeat<Req>, Req> ResponseFuture<S, C, Req> {
-    #[inline(always)]
-    pub(super) fn new(inner: Bounded<Attempts<S, C, Req>>) -> Self {
+    #[inline]
+    pub(super) fn new(inner: Guarded<Attempts<S, C, Req>>) -> Self {
         Self { inner }
     }
 }
@@ -46,8 +52,6 @@ where
 {
     type Output = Result<S::Response, BoxError>;
 
-    // Out of line for the same reason as `Retry::call`.
-    #[inline(never)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.project().inner.poll(cx)
     }
@@ -77,8 +81,8 @@ pin_project! {
             #[pin]
             call: F,
         },
-        Waiting { sleep: Pin<Box<Sleep>> },
-        Later { call: Pin<Box<Bounded<F>>> },
+        Waiting { until: Deadline, timer: Timer },
+        Later { call: Pin<Box<Guarded<F>>> },
     }
 }
 
@@ -89,7 +93,7 @@ where
 {
     type Output = Result<S::Response, BoxError>;
 
-    #[inline(always)]
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         let layer = &**this.layer;
@@ -97,8 +101,8 @@ where
             let result = match this.step.as_mut().project() {
                 StepProj::First { call } => ready!(call.poll(cx)),
                 StepProj::Later { call } => ready!(call.as_mut().poll(cx)),
-                StepProj::Waiting { sleep } => {
-                    ready!(sleep.as_mut().poll(cx));
+                StepProj::Waiting { until, timer } => {
+                    ready!(timer.poll(*until, cx));
                     let original = this.original.as_ref();
                     let request = original.and_then(|it| it.attempt(this.progress.attempts));
                     let call = later_attempt(layer, this.service, request.ok_or(ReplayError)?);
@@ -114,8 +118,7 @@ where
             match schedule(layer, this.progress, again, this.original.as_ref()) {
                 Ok(start) => {
                     layer.entry.site.count(reason(&result));
-                    let sleep = Box::pin(sleep_until(start.instant()));
-                    this.step.set(Step::Waiting { sleep });
+                    this.step.set(Step::Waiting { until: start, timer: Timer::default() });
                 }
                 Err(reason) => {
                     layer.entry.site.count(reason);
@@ -149,14 +152,15 @@ fn later_attempt<S, C, Req>(
     layer: &RetryLayer<C>,
     service: &mut S,
     mut request: Req,
-) -> Pin<Box<Bounded<Call<S, Req>>>>
+) -> Pin<Box<Guarded<Call<S, Req>>>>
 where
     S: Service<Req, Error: Into<BoxError>> + Clone,
-    Req: crate::HasDeadline,
+    Req: HasDeadline,
 {
-    let rule = Rule::capped(layer.backoff.later_attempt_timeout);
-    let (admitted, ticket) = or_refuse!(layer.entry.admit(rule, &mut request, None), Box::pin);
-    Box::pin(bounded!(admitted, ticket, Call::start(service, request, layer.entry.site, None)))
+    Box::pin(match layer.entry.admit_within(&mut request, layer.backoff.later_attempt_timeout) {
+        Ok(admitted) => admitted.run(|| Call::start(service, request, layer.entry.site)),
+        Err(error) => Guarded::refused(error),
+    })
 }
 
 fn reason<T>(result: &Result<T, BoxError>) -> Metric {

@@ -2,13 +2,16 @@ use std::{sync::Arc, time::Duration};
 
 use tower_layer::Layer;
 
-use super::{Retry, backoff::Backoff};
+use super::{backoff::Backoff, service::Retry};
 use crate::{
-    BoxError, Classifier, Preset, Verdict,
-    budget::{Budget, repeat_methods},
-    classify::preset_methods,
-    repeat::REPLAY_LIMIT,
-    run::Entry,
+    deadline::error::BoxError,
+    kit::entry::Entry,
+    policy::{
+        budget::{Budget, repeat_methods},
+        classify::{Classifier, Verdict},
+        preset::{Preset, preset_methods},
+        repeat::REPLAY_LIMIT,
+    },
 };
 
 /// Repeats failed requests within their deadlines. See the [module](super) for an example.

@@ -6,15 +6,18 @@ use std::{
 use tower_service::Service;
 
 use super::{
-    ResponseFuture, RetryLayer,
     backoff::Progress,
-    future::{Attempts, Step},
+    future::{Attempts, ResponseFuture, Step},
+    layer::RetryLayer,
 };
 use crate::{
-    BoxError, Preset,
-    classify::Classify,
-    repeat::{self, Attempt, Repeat, Repeatable},
-    run::{Call, Handoff},
+    deadline::error::BoxError,
+    kit::{call::Call, guarded::Guarded},
+    policy::{
+        classify::Classify,
+        preset::Preset,
+        repeat::{self, Attempt, Repeat, Repeatable as _},
+    },
 };
 
 /// The service that [`RetryLayer`] makes.
@@ -42,24 +45,23 @@ where
         Poll::Ready(Ok(()))
     }
 
-    // Inlined, a whole stack becomes one function, which spills more than the call costs.
-    #[inline(never)]
     fn call(&mut self, request: Req) -> Self::Future {
-        let handoff = Handoff::take();
         let layer = &self.layer;
         let nature = layer.classifier.nature(&request);
         let mut request = C::wrap(request);
-        let (admitted, ticket) =
-            or_refuse!(repeat::admit(&layer.entry, &mut request, handoff), ResponseFuture::new);
+        let admitted = match repeat::admit(&layer.entry, &mut request) {
+            Ok(admitted) => admitted,
+            Err(error) => return ResponseFuture::new(Guarded::refused(error)),
+        };
         if let Some(budget) = &layer.budget {
             budget.deposit();
         }
-        let progress = Progress { started: admitted.limit.since, attempts: 1, step: 0 };
+        let progress = Progress { started: admitted.limit().since, attempts: 1, step: 0 };
         let (first, original) =
             request.split((layer.backoff.max_attempts > 1).then_some(layer.replay_limit));
-        let (service, layer, limit) = (self.inner.clone(), layer.clone(), admitted.limit);
-        ResponseFuture::new(bounded!(admitted, ticket, {
-            let call = Call::start(&mut self.inner, first, limit.site, Some(limit.handoff()));
+        let (service, layer) = (self.inner.clone(), layer.clone());
+        ResponseFuture::new(admitted.run(|| {
+            let call = Call::start(&mut self.inner, first, layer.entry.site);
             Attempts { step: Step::First { call }, service, original, nature, progress, layer }
         }))
     }

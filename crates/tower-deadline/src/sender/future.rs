@@ -1,5 +1,6 @@
 use std::{
-    future,
+    convert::Infallible,
+    future, mem,
     pin::Pin,
     task::{Context, Poll, ready},
 };
@@ -10,43 +11,32 @@ use http_body::Body;
 use pin_project_lite::pin_project;
 use tracing::Span;
 
-use super::keep::Keeper;
+use super::keep::{Keeper, KeptCall};
 use crate::{
-    BoxError, Deadline, DeadlineBody, Error,
-    body::Watch,
-    run::{Guard, Limit},
-    telemetry::Report,
-    wire::{self, Protocol},
+    context::limit::Limit,
+    deadline::{
+        Deadline,
+        error::{BoxError, Error},
+    },
+    kit::guarded::Guarded,
+    telemetry::report::Report,
+    wire::{
+        answer,
+        body::{DeadlineBody, Watch},
+        protocol::{self, Protocol},
+    },
 };
 
 pin_project! {
     /// The future of [`SenderDeadline`](super::SenderDeadline).
     pub struct ResponseFuture<F> {
         #[pin]
-        state: State<F>,
+        call: Guarded<Either<F, KeptCall<F>>>,
+        exchange: Option<Exchange>,
     }
 }
 
 opaque_debug!(ResponseFuture<F>);
-
-pin_project! {
-    #[project = StateProj]
-    #[project_replace = StateOwned]
-    enum State<F> {
-        Sent {
-            // With a keeper the call is in `kept` instead, from where it can move to another task.
-            #[pin]
-            inline: Option<F>,
-            kept: Option<Pin<Box<F>>>,
-            keeper: Option<Keeper>,
-            guard: Guard,
-            exchange: Exchange,
-        },
-        Ended {
-            error: Option<Error>,
-        },
-    }
-}
 
 /// What the sender remembers of a request while the server has it.
 pub(super) struct Exchange {
@@ -54,9 +44,10 @@ pub(super) struct Exchange {
     pub(super) span: Span,
     /// The deadline as the header put it, which rounding may have made a little earlier.
     pub(super) told: Option<Deadline>,
-    /// The timeout above, if its cap is this call's deadline.
+    /// The limit of a timeout above, which is blamed for the body if its cap is the deadline.
     pub(super) capped_by: Option<Limit>,
     pub(super) calls_back_for_body_only: bool,
+    pub(super) keeper: Option<Keeper>,
 }
 
 impl Exchange {
@@ -74,11 +65,11 @@ impl Exchange {
     fn says_expired<B>(&self, result: &Result<Response<B>, BoxError>) -> bool {
         let is_due = || self.told.is_some_and(Deadline::is_expired);
         match result {
-            Ok(response) => match wire::grpc_status(response.headers()) {
-                Some(wire::DEADLINE_EXCEEDED) => true,
-                Some(wire::CANCELLED) => is_due(),
+            Ok(response) => match protocol::grpc_status(response.headers()) {
+                Some(protocol::DEADLINE_EXCEEDED) => true,
+                Some(protocol::CANCELLED) => is_due(),
                 _ => {
-                    wire::is_marked(response.status(), response.headers())
+                    answer::is_marked(response.status(), response.headers())
                         || (response.status() == StatusCode::GATEWAY_TIMEOUT && is_due())
                 }
             },
@@ -89,17 +80,13 @@ impl Exchange {
 }
 
 impl<F> ResponseFuture<F> {
-    pub(super) fn sent(guard: Guard, call: F, keeper: Option<Keeper>, exchange: Exchange) -> Self {
-        let (inline, kept) = match keeper {
-            Some(_) => (None, Some(Box::pin(call))),
-            None => (Some(call), None),
-        };
-        Self { state: State::Sent { inline, kept, keeper, guard, exchange } }
+    pub(super) fn sent(call: Guarded<Either<F, KeptCall<F>>>, exchange: Exchange) -> Self {
+        Self { call, exchange: Some(exchange) }
     }
 
     pub(super) fn refused(error: Error, exchange: Exchange) -> Self {
         exchange.failed(Some(&error));
-        Self { state: State::Ended { error: Some(error) } }
+        Self { call: Guarded::refused(error), exchange: None }
     }
 }
 
@@ -112,36 +99,20 @@ where
     type Output = Result<Response<DeadlineBody<B>>, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut state = self.project().state;
-        let (mut result, limit, mut scope) = match state.as_mut().project() {
-            StateProj::Sent { mut inline, kept, guard, exchange, .. } => {
-                let result = ready!(guard.poll(cx, |cx| {
-                    let call = kept.as_mut().map(Pin::as_mut).or(inline.as_mut().as_pin_mut());
-                    let call = call.expect("one of the two is set");
-                    let result = ready!(exchange.span.in_scope(|| call.poll(cx)));
-                    *kept = None;
-                    Poll::Ready(result.map_err(Into::into))
-                }));
-                (result, guard.limit, guard.take_scope())
-            }
-            StateProj::Ended { error } => {
-                return Poll::Ready(Err(error.take().expect("polled after completion").into()));
-            }
-        };
-        let StateOwned::Sent { kept, keeper, exchange, .. } =
-            state.project_replace(State::Ended { error: None })
+        let mut this = self.project();
+        let span = this.exchange.as_ref().map(|exchange| exchange.span.enter());
+        let mut result = ready!(this.call.as_mut().poll_work(cx));
+        drop(span);
+        let (Some((limit, mut scope)), Some(exchange)) =
+            (this.call.hand_over(), this.exchange.take())
         else {
-            unreachable!("matched above");
+            return Poll::Ready(Err(result.err().expect("nothing was sent")));
         };
-
-        let mut unwanted = kept.map(|call| Either::Left(async { call.await.ok() }));
         if exchange.says_expired(&result)
-            && let Ok(answer) = std::mem::replace(&mut result, Err(limit.expired().into()))
+            && let Ok(unwanted) = mem::replace(&mut result, Err(limit.expired().into()))
+            && let Some(keeper) = &exchange.keeper
         {
-            unwanted = Some(Either::Right(future::ready(Some(answer))));
-        }
-        if let (Some(keeper), Some(response)) = (keeper, unwanted) {
-            keeper.drain(response);
+            keeper.drain(future::ready(Ok::<_, Infallible>(unwanted)));
         }
         Poll::Ready(match result {
             Ok(response) => {

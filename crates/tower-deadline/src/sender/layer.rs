@@ -2,11 +2,11 @@ use std::{sync::Arc, time::Duration};
 
 use tower_layer::Layer;
 
-use super::SenderDeadline;
+use super::service::SenderDeadline;
 use crate::{
-    Dialect, Switch,
-    run::{Detacher, Entry},
-    telemetry::OnTimeout,
+    kit::{detach::Detacher, entry::Entry},
+    telemetry::report::OnTimeout,
+    wire::{dialect::Dialect, switch::Switch},
 };
 
 /// Sends the deadline with each request, and enforces it. See the [module](super) for an example.

@@ -30,10 +30,8 @@
 mod future;
 mod keep;
 mod layer;
-mod service;
+pub(crate) mod service;
 
-#[cfg(feature = "reqwest")]
-pub(crate) use self::service::Outgoing;
 pub use self::{future::ResponseFuture, layer::SenderDeadlineLayer, service::SenderDeadline};
 #[cfg(feature = "reqwest")]
 pub use crate::glue::reqwest::ReqwestFuture;

@@ -5,19 +5,29 @@ use std::{
     task::{Context, Poll},
 };
 
+use futures_util::future::Either;
 use http::{HeaderMap, Request, Response, Uri};
 use http_body::Body;
 use tower_service::Service;
 
-use super::{ResponseFuture, SenderDeadlineLayer, future::Exchange, keep::Keeper};
+use super::{
+    future::{Exchange, ResponseFuture},
+    keep::{Keeper, KeptCall},
+    layer::SenderDeadlineLayer,
+};
 use crate::{
-    BoxError, Deadline, DeadlineBody, HasDeadline, Switch,
-    clock::Moment,
-    deadline::earliest,
-    outbound, request,
-    run::{Rule, arriving},
-    telemetry::Report,
-    wire::{self, Protocol},
+    context::{
+        current::CallNotes,
+        limit::{Limit, Rule},
+    },
+    deadline::{
+        Deadline,
+        error::BoxError,
+        request::{self, HasDeadline},
+    },
+    outbound,
+    telemetry::report::Report,
+    wire::{body::DeadlineBody, dialect, protocol::Protocol, switch::Switch},
 };
 
 /// The service that [`SenderDeadlineLayer`] makes.
@@ -62,39 +72,41 @@ impl<S> SenderDeadline<S> {
             told: None,
             capped_by: None,
             calls_back_for_body_only: layer.calls_back_for_body_only,
+            keeper: None,
         };
 
-        // The check and the header use one reading of the clock, so no time can pass between them.
-        let now = Moment::now();
         let own = slice::from_ref(&layer.dialect);
-        let stated = wire::outgoing_limit(request.headers(), own);
-        let arrived = earliest(arriving(&request), stated.map(|it| Deadline::on(now).plus(it)));
-        let limit = Rule::INHERIT.apply(site, arrived, now);
-        let mut guard = match limit.and_then(|limit| layer.entry.guard(limit)) {
-            Ok(guard) => guard,
+        let stated = dialect::outgoing_limit(request.headers(), own);
+        let admitted = match layer.entry.admit_at(site, Rule::INHERIT, &mut request, stated) {
+            Ok(admitted) => admitted,
             Err(error) => return ResponseFuture::refused(error, exchange),
         };
-        exchange.capped_by = guard.limit.capping_layer();
-        if let Some(deadline) = arrived {
-            request.set_deadline(arrived);
+        // The check and the header use one reading of the clock, so no time can pass between them.
+        let Limit { deadline, since: now, .. } = admitted.limit();
+        exchange.capped_by = CallNotes::current().cap;
+        exchange.keeper = Keeper::new(&self.layer, deadline);
+        if let Some(deadline) = deadline {
             let (headers, left) = (request.headers(), deadline.remaining_at(now));
             if layer.propagate && layer.switch.as_ref().is_none_or(Switch::is_on) {
                 let dialect = protocol.dialect(&layer.dialect);
-                wire::rewrite(headers, own, left);
+                dialect::rewrite(headers, own, left);
                 // A map that is full is sent as it is. The deadline is enforced all the same.
                 if headers.try_insert(dialect.outgoing_header(), dialect.encode(left)).is_ok() {
                     outbound::propagated(site, &exchange.span, dialect.rounded(left));
                     exchange.told = Some(Deadline::on(now).plus(dialect.rounded(left)));
                 }
             } else {
-                wire::strip(headers, own);
+                dialect::strip(headers, own);
             }
         }
-        let entered = guard.enter();
-        let future = exchange.span.in_scope(|| call(&mut self.inner, request));
-        drop(entered);
-        let keeper = Keeper::new(&self.layer).filter(|_| arrived.is_some());
-        ResponseFuture::sent(guard, future, keeper, exchange)
+        let future = admitted.run(|| {
+            let future = exchange.span.in_scope(|| call(&mut self.inner, request));
+            match exchange.keeper.clone() {
+                Some(keeper) => Either::Right(KeptCall::new(future, keeper)),
+                None => Either::Left(future),
+            }
+        });
+        ResponseFuture::sent(future, exchange)
     }
 }
 

@@ -1,11 +1,5 @@
 //! Names, metrics, spans and the `on_timeout` callback.
 
-mod metric;
-mod report;
-mod site;
-
-pub(crate) use self::{
-    metric::Metric,
-    report::{OnTimeout, Report, millis},
-    site::Site,
-};
+pub(crate) mod metric;
+pub(crate) mod report;
+pub(crate) mod site;

@@ -4,8 +4,14 @@ use std::time::Duration;
 
 use tracing::Span;
 
-use super::{Metric, Site};
-use crate::{CallInfo, Error, ErrorKind, callback::Callback};
+use super::{metric::Metric, site::Site};
+use crate::{
+    deadline::{
+        error::{Error, ErrorKind},
+        request::CallInfo,
+    },
+    util::callback::Callback,
+};
 
 pub(crate) type OnTimeout = Callback<dyn Fn(&Error, &CallInfo) + Send + Sync>;
 

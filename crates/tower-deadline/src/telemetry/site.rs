@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeMap, fmt};
 
-use super::Metric;
-use crate::sync::Mutex;
+use super::metric::Metric;
+use crate::util::sync::Mutex;
 
 /// A layer's name, and with it the keys of its metrics.
 ///

@@ -1,6 +1,6 @@
 use std::{
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
 use futures_util::future::{Either, ErrInto};
@@ -8,16 +8,16 @@ use pin_project_lite::pin_project;
 use tracing::Span;
 
 use crate::{
-    BoxError,
-    run::{Bounded, Detached},
-    telemetry::Report,
+    deadline::error::BoxError,
+    kit::{detach::Detached, guarded::Guarded},
+    telemetry::report::Report,
 };
 
 pin_project! {
     /// The future of [`Timeout`](super::Timeout).
     pub struct ResponseFuture<F> {
         #[pin]
-        inner: Bounded<F>,
+        inner: Guarded<F>,
         report: Report,
     }
 }
@@ -25,13 +25,13 @@ pin_project! {
 opaque_debug!(ResponseFuture<F>);
 
 impl<F> ResponseFuture<F> {
-    #[inline(always)]
-    pub(super) fn new(inner: Bounded<F>, report: Report) -> Self {
+    #[inline]
+    pub(super) fn new(inner: Guarded<F>, report: Report) -> Self {
         Self { inner, report }
     }
 
-    #[inline(always)]
-    pub(super) fn unreported(inner: Bounded<F>) -> Self {
+    #[inline]
+    pub(super) fn unreported(inner: Guarded<F>) -> Self {
         Self::new(inner, Report::default())
     }
 }
@@ -43,10 +43,15 @@ where
 {
     type Output = Result<T, BoxError>;
 
-    #[inline(always)]
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        this.inner.poll_or(cx, |limit, error| limit.report(&**error, this.report, &Span::none()))
+        let mut this = self.project();
+        let result = ready!(this.inner.as_mut().poll_work(cx));
+        if let (Err(error), Some(guard)) = (&result, this.inner.as_mut().guard()) {
+            guard.limit.report(&**error, this.report, &Span::none());
+        }
+        this.inner.finish();
+        Poll::Ready(result)
     }
 }
 

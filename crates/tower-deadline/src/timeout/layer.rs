@@ -2,11 +2,12 @@ use std::time::Duration;
 
 use tower_layer::Layer;
 
-use super::{CountReadiness, Timeout};
+use super::{readiness::CountReadiness, service::Timeout};
 use crate::{
-    clock::nanos,
-    run::{Detacher, Entry, Rule},
-    telemetry::OnTimeout,
+    context::limit::Rule,
+    deadline::clock::nanos,
+    kit::{detach::Detacher, entry::Entry},
+    telemetry::report::OnTimeout,
 };
 
 /// Caps the time that a request may take. See the [module](super) for the rules and an example.

@@ -8,7 +8,7 @@ use std::{
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
-use crate::{BoxError, run::Call, telemetry::Site};
+use crate::{deadline::error::BoxError, kit::call::Call, telemetry::site::Site};
 
 /// The inner service of a timeout with
 /// [`count_readiness`](super::TimeoutLayer::count_readiness).
@@ -44,10 +44,9 @@ where
 
     fn call(&mut self, request: Req) -> Self::Future {
         let call = if self.counted {
-            Call::start(&mut self.inner, request, self.site, None)
+            Call::start(&mut self.inner, request, self.site)
         } else {
-            let future = self.inner.call(request);
-            Call::Called { future }
+            Call::made(self.inner.call(request))
         };
         ReadinessFuture { call }
     }

@@ -7,13 +7,15 @@ use futures_util::{TryFutureExt, future::Either};
 use tower_service::Service;
 use tracing::Span;
 
-use super::{ResponseFuture, TimeoutLayer, UncheckedFuture};
+use super::{
+    future::{ResponseFuture, UncheckedFuture},
+    layer::TimeoutLayer,
+};
 use crate::{
-    BoxError, HasDeadline,
-    clock::Moment,
-    run::{Bounded, Handoff, Limit},
-    task::Scope,
-    telemetry::Report,
+    context::{current::CallNotes, limit::Limit, scope::Scope},
+    deadline::{clock::Moment, error::BoxError, request::HasDeadline},
+    kit::{entry::Admitted, guarded::Guarded},
+    telemetry::report::Report,
 };
 
 /// The service that [`TimeoutLayer`] makes.
@@ -27,11 +29,11 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
     inner_accessors!();
 
     /// Calls the inner service under the limit. `wrap` is given its future.
-    #[inline(always)]
+    #[inline]
     fn capped<Req: HasDeadline, F>(
         &mut self,
         mut request: Req,
-        handoff: Option<Handoff>,
+
         wrap: impl FnOnce(S::Future) -> F,
     ) -> ResponseFuture<F>
     where
@@ -40,18 +42,17 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
         let TimeoutLayer { entry, rule, on_timeout, .. } = &self.layer;
         let mut report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info());
         let rule = rule.for_call(request.call_timeout());
-        let (admitted, ticket) = match entry.admit(rule, &mut request, handoff) {
+        let admitted = match entry.admit_at(entry.site, rule, &mut request, None) {
+            Ok(admitted) if rule.min_timeout.is_none() => admitted.polled_even_if_late(),
             Ok(admitted) => admitted,
             Err(error) => {
                 report.failed(&error, &Span::none());
-                return ResponseFuture::unreported(Bounded::refused(error));
+                return ResponseFuture::unreported(Guarded::refused(error));
             }
         };
-        let call = bounded!(admitted, ticket, {
-            let _cap = admitted.limit.show_cap();
-            wrap(admitted.limit.prompt_handoff().call(&mut self.inner, request))
-        });
-        ResponseFuture::new(call, report)
+        let mut notes = CallNotes::current();
+        notes.cap = Some(admitted.limit()).filter(Limit::is_own).or(notes.cap);
+        ResponseFuture::new(admitted.run(|| wrap(notes.show(|| self.inner.call(request)))), report)
     }
 }
 
@@ -68,10 +69,9 @@ where
         self.inner.poll_ready(cx).map_err(Into::into)
     }
 
-    #[inline(always)]
+    #[inline]
     fn call(&mut self, request: Req) -> Self::Future {
-        let handoff = Handoff::take();
-        self.capped(request, handoff, identity)
+        self.capped(request, identity)
     }
 }
 
@@ -89,20 +89,22 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let handoff = Handoff::take();
         let TimeoutLayer { entry, rule, detacher, .. } = &self.layer;
         let Some(detacher) = detacher.as_ref().filter(|_| rule.erases()) else {
             return UncheckedFuture {
-                inner: self.capped(request, handoff, |it| Either::Left(it.err_into())),
+                inner: self.capped(request, |it| Either::Left(it.err_into())),
             };
         };
         request.set_deadline(None);
-        let future = |work| UncheckedFuture { inner: ResponseFuture::unreported(work) };
         let unlimited = Limit::inherited(entry.site, None, Moment::now());
-        let mut guard = or_refuse!(entry.guard(unlimited), future).isolated();
-        let entered = guard.enter();
-        let detached = detacher.spawn(entry.site, Scope::erased(), || self.inner.call(request));
-        drop(entered);
-        future(Bounded::new(Either::Right(or_refuse!(detached, future)), guard))
+        let erased = entry.accept(unlimited, Scope::erased()).and_then(|Admitted { mut guard }| {
+            guard.takes_scope = false;
+            let scope = guard.scope.enter(Scope::erased);
+            let detached = detacher.spawn(entry.site, scope, || self.inner.call(request))?;
+            Ok(Guarded::new(Either::Right(detached), guard))
+        });
+        UncheckedFuture {
+            inner: ResponseFuture::unreported(erased.unwrap_or_else(Guarded::refused)),
+        }
     }
 }

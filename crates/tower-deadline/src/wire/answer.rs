@@ -10,11 +10,12 @@ use http::{
 use http_body::Frame;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::{Dialect, MalformedHeader, Protocol, envelope};
-use crate::{
-    Error,
-    error::{find_source, sources},
+use super::{
+    dialect::{Dialect, MalformedHeader},
+    envelope,
+    protocol::Protocol,
 };
+use crate::deadline::error::{Error, find_source, sources};
 
 static MARKER: HeaderName = HeaderName::from_static("x-deadline-expired");
 static USERVER_MARKER: HeaderName = HeaderName::from_static("x-yataxi-deadline-expired");

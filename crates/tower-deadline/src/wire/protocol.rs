@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
 
-use super::{Dialect, dialect::number};
+use super::dialect::{Dialect, number};
 
 static GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 static CONNECT_VERSION: HeaderName = HeaderName::from_static("connect-protocol-version");

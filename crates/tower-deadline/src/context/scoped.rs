@@ -1,0 +1,166 @@
+//! Setting the context by hand, and handing it to other tasks.
+
+use std::{
+    mem,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use pin_project_lite::pin_project;
+use tokio::task::JoinHandle;
+
+use super::scope::Scope;
+use crate::deadline::Deadline;
+
+impl Deadline {
+    /// Makes this the current deadline inside `future`, unless the current one is earlier.
+    ///
+    /// It does not cut `future` short. The layers and drivers that `future` calls do that. They
+    /// read the deadline when they are called, so make the call inside `future`, with an `async`
+    /// block or `oneshot`. To stop any other work, wrap the result in
+    /// `tokio::time::timeout_at(deadline.instant(), …)`.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_deadline::Deadline;
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let soon = Deadline::after(Duration::from_secs(1));
+    /// let late = Deadline::after(Duration::from_secs(60));
+    /// let seen = soon.scope(late.scope(async { Deadline::current() })).await;
+    /// assert_eq!(seen, Some(soon));
+    /// # }
+    /// ```
+    pub fn scope<F: IntoFuture>(self, future: F) -> Scoped<F::IntoFuture> {
+        Scoped::with(Stage::Narrows(self), future.into_future())
+    }
+
+    /// Like [`scope`](Self::scope), for a closure on any thread.
+    pub fn sync_scope<T>(self, work: impl FnOnce() -> T) -> T {
+        let mut scope = Scope::explicit(self);
+        let output = scope.enter(work);
+        scope.finish();
+        output
+    }
+
+    /// Hides the current deadline from `future`.
+    ///
+    /// A layer reads the deadline when it is called, so make the call inside `future`, with an
+    /// `async` block or `oneshot`. The future is still dropped with its caller. For work that has
+    /// to finish, see [`TimeoutLayer::erase`](crate::TimeoutLayer::erase).
+    pub fn ignore<F: IntoFuture>(future: F) -> Scoped<F::IntoFuture> {
+        Scoped::with(Stage::Ignores, future.into_future())
+    }
+
+    /// Gives `future` the current deadline and [`Cancellation`], wherever it is polled later.
+    ///
+    /// It is [`spawn`] for a `JoinSet`, a `LocalSet` or another executor. It also keeps a
+    /// shared future from taking on the deadline of whoever polls it.
+    pub fn inherit<F: IntoFuture>(future: F) -> Scoped<F::IntoFuture> {
+        Scoped::new(Scope::inherited(), future.into_future())
+    }
+}
+
+/// `tokio::spawn`, with the current deadline and [`Cancellation`] handed to the new task.
+///
+/// The task is not aborted at the deadline, but the calls that it makes through the layers end
+/// there. A [`Shutdown`](crate::Shutdown) that accepted the request waits for the task.
+///
+/// # Panics
+///
+/// Outside a tokio runtime.
+#[track_caller]
+pub fn spawn<F>(future: F) -> JoinHandle<F::Output>
+where
+    F: Future<Output: Send + 'static> + Send + 'static,
+{
+    tokio::spawn(Deadline::inherit(future))
+}
+
+/// `tokio::task::spawn_blocking`, with the current deadline and [`Cancellation`] handed to
+/// `work`, which can check either between steps.
+///
+/// # Panics
+///
+/// Outside a tokio runtime.
+#[track_caller]
+pub fn spawn_blocking<F, T>(work: F) -> JoinHandle<T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    let mut scope = Scope::inherited();
+    tokio::task::spawn_blocking(move || scope.enter(work))
+}
+
+pin_project! {
+    /// The future of [`Deadline::scope`], [`Deadline::ignore`] and [`Deadline::inherit`].
+    #[must_use = "futures do nothing unless polled"]
+    pub struct Scoped<F> {
+        #[pin]
+        future: Option<F>,
+        stage: Stage,
+    }
+
+    impl<F> PinnedDrop for Scoped<F> {
+        fn drop(this: Pin<&mut Self>) {
+            let mut this = this.project();
+            if let Stage::Inherits(scope) | Stage::Fixed(scope) = this.stage {
+                scope.clean_up(|| this.future.set(None));
+            }
+        }
+    }
+}
+
+opaque_debug!(Scoped<F>);
+
+/// An async block makes its calls when it is polled, so the context is fixed at the first poll.
+enum Stage {
+    Narrows(Deadline),
+    Ignores,
+    Inherits(Scope),
+    Fixed(Scope),
+    Ended,
+}
+
+impl Stage {
+    fn scope(&mut self) -> &mut Scope {
+        if !matches!(self, Self::Fixed(_)) {
+            *self = Self::Fixed(match mem::replace(self, Self::Ended) {
+                Self::Narrows(deadline) => Scope::explicit(deadline),
+                Self::Inherits(mut scope) => {
+                    scope.adopt_explicit();
+                    scope
+                }
+                // A fused future may be polled after its end.
+                Self::Ignores | Self::Fixed(_) | Self::Ended => Scope::erased(),
+            });
+        }
+        let Self::Fixed(scope) = self else { unreachable!("set above") };
+        scope
+    }
+}
+
+impl<F> Scoped<F> {
+    pub(crate) fn new(scope: Scope, future: F) -> Self {
+        Self::with(Stage::Inherits(scope), future)
+    }
+
+    fn with(stage: Stage, future: F) -> Self {
+        Self { future: Some(future), stage }
+    }
+}
+
+impl<F: Future> Future for Scoped<F> {
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        let future = this.future.as_pin_mut().expect("present until the drop");
+        let scope = this.stage.scope();
+        let output = ready!(scope.enter(|| future.poll(cx)));
+        scope.finish();
+        *this.stage = Stage::Ended;
+        Poll::Ready(output)
+    }
+}

@@ -1,0 +1,130 @@
+//! Waiting for a service to be ready, then calling it.
+
+use std::{
+    mem,
+    pin::Pin,
+    task::{Context, Poll, Waker, ready},
+    time::Duration,
+};
+
+use pin_project_lite::pin_project;
+use tower_service::Service;
+
+use crate::{
+    context::{current::CallNotes, limit::too_late},
+    deadline::{Deadline, clock::Moment, error::BoxError},
+    telemetry::site::Site,
+};
+
+pin_project! {
+    /// One call to `S`, readiness included, made by [`Admitted::call`](super::Admitted::call).
+    ///
+    /// It is like tower's `Oneshot`, but fails with `DeadlineExceeded` in place of calling the
+    /// service once the current deadline has passed.
+    #[must_use = "futures do nothing unless polled"]
+    pub struct Call<S, Req>
+    where
+        S: Service<Req>,
+    {
+        #[pin]
+        state: State<S, Req, S::Future>,
+    }
+}
+
+opaque_debug!(Call<S, Req> where S: Service<Req>);
+
+pin_project! {
+    #[project = StateProj]
+    enum State<S, Req, F> {
+        // Boxed, or every future would be as large as its request.
+        Waiting { unsent: Option<Box<Unsent<S, Req>>> },
+        Called {
+            #[pin]
+            future: F,
+        },
+        Failed { error: Option<BoxError> },
+    }
+}
+
+struct Unsent<S, Req> {
+    service: S,
+    request: Req,
+    site: Site,
+    /// Those that the service would have seen, had it been called at once.
+    notes: CallNotes,
+}
+
+impl<S: Service<Req>, Req> Call<S, Req> {
+    /// Does nothing until it is polled.
+    pub(crate) fn later(service: S, request: Req, site: Site) -> Self {
+        let unsent = Unsent { service, request, site, notes: CallNotes::current() };
+        Self { state: State::Waiting { unsent: Some(Box::new(unsent)) } }
+    }
+
+    /// A call that has been made.
+    #[inline]
+    pub(crate) fn made(future: S::Future) -> Self {
+        Self { state: State::Called { future } }
+    }
+}
+
+impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
+    /// Calls `service` now if it is ready, which saves a clone. Otherwise the future takes the
+    /// instance that was polled, since that one may hold a place in some line.
+    #[inline]
+    pub(crate) fn start(service: &mut S, request: Req, site: Site) -> Self
+    where
+        S: Clone,
+    {
+        // The future's first poll replaces this waker with the real one.
+        let readiness = service.poll_ready(&mut Context::from_waker(Waker::noop()));
+        if let Poll::Ready(Ok(())) = readiness {
+            return Self::made(service.call(request));
+        }
+        let polled = mem::replace(service, service.clone());
+        match readiness {
+            Poll::Ready(Err(error)) => Self { state: State::Failed { error: Some(error.into()) } },
+            _ => Self::later(polled, request, site),
+        }
+    }
+
+    /// Ready once the call has been made.
+    pub(crate) fn poll_made(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), BoxError>> {
+        let mut state = self.project().state;
+        let unsent = match state.as_mut().project() {
+            StateProj::Waiting { unsent } => unsent,
+            StateProj::Called { .. } => return Poll::Ready(Ok(())),
+            StateProj::Failed { error } => {
+                return Poll::Ready(Err(error.take().expect("polled after completion")));
+            }
+        };
+        let waiting = unsent.as_mut().expect("polled after completion");
+        ready!(waiting.service.poll_ready(cx)).map_err(Into::into)?;
+        let Unsent { mut service, request, site, notes } = *unsent.take().expect("checked above");
+        if let Some(deadline) = Deadline::current().filter(|it| it.is_expired()) {
+            return Poll::Ready(
+                Err(too_late(site, deadline, Duration::ZERO, Moment::now()).into()),
+            );
+        }
+        state.set(State::Called { future: notes.show(|| service.call(request)) });
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for Call<S, Req> {
+    type Output = Result<S::Response, BoxError>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if !matches!(self.state, State::Called { .. }) {
+            ready!(self.as_mut().poll_made(cx))?;
+        }
+        let StateProj::Called { future } = self.project().state.project() else {
+            unreachable!("the call has been made");
+        };
+        future.poll(cx).map_err(Into::into)
+    }
+}

@@ -1,0 +1,148 @@
+//! What every layer does with a request first.
+
+use std::time::Duration;
+
+use tower_service::Service;
+
+use super::{call::Call, guard::Guard, guarded::Guarded};
+use crate::{
+    context::{
+        limit::{Limit, Rule},
+        scope::Scope,
+        shutdown::Shutdown,
+    },
+    deadline::{
+        Deadline,
+        clock::Moment,
+        earliest,
+        error::{Error, ErrorKind},
+        request::HasDeadline,
+    },
+    telemetry::site::Site,
+};
+
+/// The state that a layer needs to admit a request: its name and its shutdown handle.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub(crate) site: Site,
+    pub(crate) shutdown: Option<Shutdown>,
+}
+
+impl Entry {
+    /// For a layer that errors, logs and metrics call `name`.
+    ///
+    /// Each distinct name is kept for the life of the process, so do not take it from a request.
+    pub fn new(name: &str) -> Self {
+        Self { site: Site::named(name), shutdown: None }
+    }
+
+    /// Counts the layer's requests as work for `shutdown` to drain, and refuses new ones once it has
+    /// begun.
+    #[must_use]
+    pub fn shutdown(mut self, shutdown: &Shutdown) -> Self {
+        self.shutdown = Some(shutdown.clone());
+        self
+    }
+
+    /// Gives `request` the earlier of its own deadline and the current one, and fixes its context.
+    /// Call it in `Service::call`, and not in the future.
+    ///
+    /// # Errors
+    ///
+    /// `DeadlineExceeded` if no time is left, and `Closed` if a shutdown has begun. Return the error
+    /// with [`Guarded::refused`].
+    #[inline]
+    pub fn admit(&self, request: &mut impl HasDeadline) -> Result<Admitted, Error> {
+        self.admit_at(self.site, Rule::INHERIT, request, None)
+    }
+
+    /// Like [`admit`](Self::admit), and also allows the request no more than `timeout`, or any time
+    /// if that is zero. Running out of it is a `Timeout` in this layer's name.
+    ///
+    /// # Errors
+    ///
+    /// As for `admit`.
+    pub fn admit_within(
+        &self,
+        request: &mut impl HasDeadline,
+        timeout: Duration,
+    ) -> Result<Admitted, Error> {
+        self.admit_at(self.site, Rule::capped(timeout), request, None)
+    }
+
+    /// Admits by any `rule`, and reports to `site`. `stated` is a limit in the request's headers, which is the caller's.
+    #[inline]
+    pub(crate) fn admit_at(
+        &self,
+        site: Site,
+        rule: Rule,
+        request: &mut impl HasDeadline,
+        stated: Option<Duration>,
+    ) -> Result<Admitted, Error> {
+        let (mut scope, now, carried) = (Scope::nested(), Moment::now(), request.deadline());
+        scope.narrow(earliest(carried, stated.map(|limit| Deadline::on(now).plus(limit))));
+        let limit = rule.apply(site, scope.context.deadline, now)?;
+        if limit.deadline != carried {
+            request.set_deadline(limit.deadline);
+        }
+        self.accept(limit, scope)
+    }
+
+    /// Accepts a request whose limit is known, unless a shutdown has begun.
+    #[inline]
+    pub(crate) fn accept(&self, limit: Limit, mut scope: Scope) -> Result<Admitted, Error> {
+        scope.narrow(limit.deadline);
+        if self.shutdown.as_ref().is_some_and(|shutdown| !scope.join(shutdown)) {
+            return Err(Error::raised(ErrorKind::Closed, self.site.name()));
+        }
+        Ok(Admitted { guard: Guard::new(limit, scope) })
+    }
+}
+
+/// A request that [`Entry::admit`] has let in. A shutdown waits for it from here on.
+#[must_use = "the request's work starts with `run`"]
+pub struct Admitted {
+    pub(crate) guard: Guard,
+}
+
+opaque_debug!(Admitted);
+
+impl Admitted {
+    /// The deadline that applies to the request at this layer.
+    pub fn deadline(&self) -> Option<Deadline> {
+        self.guard.limit.deadline
+    }
+
+    /// An error of `kind` in this layer's name, such as `Overloaded` for a limit that is full, or
+    /// `InsufficientTime` for a wait that would outlast the deadline.
+    pub fn error(&self, kind: ErrorKind) -> Error {
+        let Limit { site, deadline, .. } = self.guard.limit;
+        let error = Error::raised(kind, site.name());
+        match deadline.filter(|_| kind.blames_deadline()) {
+            Some(deadline) => error.about(deadline).with_time_left(Some(deadline.remaining())),
+            None => error,
+        }
+    }
+
+    /// Calls `start` in the request's context, and puts the future that it makes under the deadline.
+    #[inline]
+    pub fn run<F>(mut self, start: impl FnOnce() -> F) -> Guarded<F> {
+        Guarded::new(self.guard.scope.enter(start), self.guard)
+    }
+
+    /// A call to `service` for the work to await. It does nothing until it is polled.
+    pub fn call<S: Service<Req>, Req>(&self, service: S, request: Req) -> Call<S, Req> {
+        Call::later(service, request, self.guard.limit.site)
+    }
+
+    pub(crate) fn limit(&self) -> Limit {
+        self.guard.limit
+    }
+
+    /// Has the work polled even if its first poll comes after the deadline. That is for work which
+    /// only collects a result, and for a layer that was told not to check.
+    pub(crate) fn polled_even_if_late(mut self) -> Self {
+        self.guard.refuses_late_start = false;
+        self
+    }
+}

@@ -1,0 +1,139 @@
+//! The future inside each layer's own.
+
+use std::{
+    mem,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use pin_project_lite::pin_project;
+
+use super::guard::Guard;
+use crate::{
+    context::{limit::Limit, scope::Scope},
+    deadline::error::{BoxError, Error},
+};
+
+pin_project! {
+    /// A layer's work under its request's deadline, or the layer's refusal of the request.
+    ///
+    /// The work is polled in the context that was fixed when the request was admitted. It is dropped
+    /// at the deadline, or when a shutdown gives up, and is never polled if the first poll comes
+    /// after the deadline. Everything is let go of as soon as the future resolves.
+    #[must_use = "futures do nothing unless polled"]
+    pub struct Guarded<F> {
+        #[pin]
+        work: Option<F>,
+        state: State,
+    }
+
+    impl<F> PinnedDrop for Guarded<F> {
+        fn drop(this: Pin<&mut Self>) {
+            this.drop_work();
+        }
+    }
+}
+
+opaque_debug!(Guarded<F>);
+
+enum State {
+    Running(Guard),
+    Refused(BoxError),
+    Ended,
+}
+
+impl<F> Guarded<F> {
+    #[inline]
+    pub(crate) fn new(work: F, guard: Guard) -> Self {
+        Self { work: Some(work), state: State::Running(guard) }
+    }
+
+    /// A future that fails at once with `error`. In tower, a refusal has to come from the future,
+    /// since an error from `poll_ready` is the end of the service.
+    pub fn refused(error: Error) -> Self {
+        Self::failed(error.into())
+    }
+
+    pub(crate) fn failed(error: BoxError) -> Self {
+        Self { work: None, state: State::Refused(error) }
+    }
+
+    /// `None` for a refusal.
+    #[inline]
+    pub(crate) fn guard(self: Pin<&mut Self>) -> Option<&mut Guard> {
+        match self.project().state {
+            State::Running(guard) => Some(guard),
+            State::Refused(_) | State::Ended => None,
+        }
+    }
+
+    /// Polls one step of the work under the guard. After the last step or an error, call
+    /// [`finish`](Self::finish) or [`hand_over`](Self::hand_over).
+    #[inline]
+    pub(crate) fn poll_step<T>(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        mut step: impl FnMut(Pin<&mut F>, &mut Context<'_>) -> Poll<Result<T, BoxError>>,
+    ) -> Poll<Result<T, BoxError>> {
+        let this = self.project();
+        if let (Some(mut work), State::Running(guard)) = (this.work.as_pin_mut(), &mut *this.state)
+        {
+            return guard.poll(cx, |cx| step(work.as_mut(), cx));
+        }
+        match mem::replace(this.state, State::Ended) {
+            State::Refused(error) => Poll::Ready(Err(error)),
+            _ => panic!("polled after completion"),
+        }
+    }
+
+    /// Polls the work to its end, and leaves the guard in place.
+    #[inline]
+    pub(crate) fn poll_work<T, E>(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<T, BoxError>>
+    where
+        F: Future<Output = Result<T, E>>,
+        E: Into<BoxError>,
+    {
+        self.poll_step(cx, |work, cx| work.poll(cx).map_err(Into::into))
+    }
+
+    /// Lets go of everything. The work goes first, since a shutdown waits for the guard.
+    #[inline]
+    pub(crate) fn finish(mut self: Pin<&mut Self>) {
+        self.as_mut().drop_work();
+        if let Some(guard) = self.as_mut().guard() {
+            guard.scope.finish();
+        }
+        *self.project().state = State::Ended;
+    }
+
+    /// Drops the work and gives up the call's limit and context, to go on in a response body.
+    pub(crate) fn hand_over(mut self: Pin<&mut Self>) -> Option<(Limit, Scope)> {
+        self.as_mut().drop_work();
+        match mem::replace(self.project().state, State::Ended) {
+            State::Running(guard) => Some((guard.limit, guard.scope)),
+            State::Refused(_) | State::Ended => None,
+        }
+    }
+
+    #[inline]
+    fn drop_work(self: Pin<&mut Self>) {
+        let mut this = self.project();
+        if let State::Running(guard) = this.state {
+            guard.scope.clean_up(|| this.work.set(None));
+        }
+    }
+}
+
+impl<F: Future<Output = Result<T, E>>, T, E: Into<BoxError>> Future for Guarded<F> {
+    type Output = Result<T, BoxError>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let result = ready!(self.as_mut().poll_work(cx));
+        self.finish();
+        Poll::Ready(result)
+    }
+}

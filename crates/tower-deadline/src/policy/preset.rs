@@ -1,0 +1,273 @@
+//! The rules of HTTP, gRPC and OTLP for what may be repeated.
+
+use std::time::Duration;
+
+use http::{HeaderMap, Method, StatusCode};
+
+use super::{
+    classify::{Again, Classify, Health, Nature},
+    transport,
+};
+#[cfg(feature = "tonic")]
+use crate::deadline::error::find_source;
+use crate::{
+    deadline::{
+        error::{BoxError, Error, ErrorKind},
+        request::WithDeadline,
+    },
+    util::Sealed,
+    wire::{
+        answer,
+        protocol::{self, CANCELLED, DEADLINE_EXCEEDED, Protocol},
+        pushback::{self, GrpcPushback},
+    },
+};
+
+const UNKNOWN: u8 = 2;
+const RESOURCE_EXHAUSTED: u8 = 8;
+const ABORTED: u8 = 10;
+const OUT_OF_RANGE: u8 = 11;
+const INTERNAL: u8 = 13;
+const UNAVAILABLE: u8 = 14;
+const DATA_LOSS: u8 = 15;
+
+/// The classifier of a layer that was made with `http()`, `grpc()` or `otlp()`.
+///
+/// All three repeat a request whose connection could not be made, and none repeats one that failed
+/// by the caller's deadline. With reqwest, the connection that failed may be that of a redirect, so
+/// there `http` still asks for a request that is safe to repeat.
+///
+/// | Preset | Also repeats |
+/// |---|---|
+/// | `http` | With an idempotent method or an `Idempotency-Key`: transport errors, `Timeout`, `Overloaded`, 429, 502, 503 and 504. |
+/// | `grpc` | `UNAVAILABLE` before the response has begun, and `Overloaded`. |
+/// | `otlp` | `Timeout`, `Overloaded`, `CANCELLED`, `DEADLINE_EXCEEDED`, `ABORTED`, `OUT_OF_RANGE`, `UNAVAILABLE`, `DATA_LOSS`, and `RESOURCE_EXHAUSTED` with `RetryInfo`. Over HTTP: 429, 502, 503 and 504. |
+///
+/// They obey `Retry-After`, `grpc-retry-pushback-ms` and `RetryInfo`. A breaker counts transport
+/// errors, `Timeout`, 5xx, `UNKNOWN`, `INTERNAL`, `UNAVAILABLE` and `DATA_LOSS` as failures.
+///
+/// Presets take an `http::Request` with a [`Replayable`](crate::Replayable) body. Above a generated
+/// gRPC client they take `tonic::Request`, [`WithDeadline`] or [`Batch`](crate::Batch), and with
+/// the `tonic` feature they classify its `Status`.
+#[derive(Clone, Debug)]
+pub struct Preset {
+    rules: Rules,
+    /// Bit `n` stands for gRPC code `n`.
+    codes: u32,
+    statuses: Vec<StatusCode>,
+    pub(crate) timeouts: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Rules {
+    Http,
+    Grpc,
+    Otlp,
+}
+
+impl Preset {
+    pub(crate) fn http() -> Self {
+        Self::new(Rules::Http, &[])
+    }
+
+    pub(crate) fn grpc() -> Self {
+        Self::new(Rules::Grpc, &[UNAVAILABLE])
+    }
+
+    pub(crate) fn otlp() -> Self {
+        let codes = [CANCELLED, DEADLINE_EXCEEDED, ABORTED, OUT_OF_RANGE, UNAVAILABLE, DATA_LOSS];
+        Self::new(Rules::Otlp, &codes)
+    }
+
+    fn new(rules: Rules, codes: &[u8]) -> Self {
+        Self {
+            rules,
+            codes: codes.iter().map(|code| 1 << code).sum(),
+            statuses: Vec::new(),
+            timeouts: rules != Rules::Grpc,
+        }
+    }
+
+    #[track_caller]
+    pub(crate) fn add_code(&mut self, code: i32) {
+        assert!((1..=16).contains(&code), "a gRPC error code is from 1 to 16, not {code}");
+        self.codes |= 1 << code;
+    }
+
+    #[track_caller]
+    pub(crate) fn add_status(&mut self, status: StatusCode) {
+        assert!(
+            status.is_client_error() || status.is_server_error(),
+            "a status to repeat must be from 400 to 599, not {status}"
+        );
+        self.statuses.push(status);
+    }
+
+    fn response(&self, nature: Nature, status: StatusCode, headers: &HeaderMap) -> (Again, Health) {
+        // gRPC reads these as UNAVAILABLE too, when a proxy sends them.
+        let is_transient = matches!(status.as_u16(), 429 | 502..=504);
+        if let Some(code) = protocol::grpc_status(headers) {
+            let pushback = headers.get("grpc-retry-pushback-ms").map(|it| it.as_bytes());
+            return self.grpc_status(code, pushback, pushback::retry_info(headers));
+        }
+        if answer::is_marked(status, headers) {
+            return (Again::Never, Health::Unknown);
+        }
+        let applies = nature.repeatable && (nature.grpc || self.rules != Rules::Grpc);
+        let again = if applies && (is_transient || self.statuses.contains(&status)) {
+            Again::AtLeast(pushback::retry_after(headers).unwrap_or_default())
+        } else {
+            Again::Never
+        };
+        match status.as_u16() {
+            429 => (again, Health::Unknown),
+            500.. => (again, Health::Bad),
+            _ => (again, Health::Good),
+        }
+    }
+
+    fn grpc_status(
+        &self,
+        code: u8,
+        pushback: Option<&[u8]>,
+        info: Option<Duration>,
+    ) -> (Again, Health) {
+        let is_listed = self.codes.checked_shr(code.into()).is_some_and(|bits| bits & 1 == 1)
+            || (self.rules == Rules::Otlp && code == RESOURCE_EXHAUSTED && info.is_some());
+        let again = match pushback.map(pushback::grpc_pushback) {
+            _ if !is_listed => Again::Never,
+            Some(GrpcPushback::Stop) => Again::Forbidden,
+            Some(GrpcPushback::Wait(wait)) => Again::Exactly(wait),
+            None => info.filter(|it| !it.is_zero()).map_or(Again::SOON, Again::Exactly),
+        };
+        match code {
+            UNKNOWN | INTERNAL | UNAVAILABLE | DATA_LOSS => (again, Health::Bad),
+            CANCELLED | DEADLINE_EXCEEDED | RESOURCE_EXHAUSTED => (again, Health::Unknown),
+            _ => (again, Health::Good),
+        }
+    }
+
+    fn error(&self, nature: Nature, error: &BoxError) -> (Again, Health) {
+        let again = |safe| if safe { Again::SOON } else { Again::Never };
+        if let Some(own) = Error::find(error) {
+            let wanted = own.kind() != ErrorKind::Timeout || self.timeouts;
+            return (again(nature.repeatable && wanted), Health::Unknown);
+        }
+        if transport::is_connect_failure(&**error) {
+            return (again(nature.repeatable || !nature.follows_redirects), Health::Bad);
+        }
+        if transport::is_callers_fault(&**error) {
+            return (Again::Never, Health::Unknown);
+        }
+        #[cfg(feature = "tonic")]
+        if let Some(status) = find_source::<tonic::Status>(&**error) {
+            let pushback = status.metadata().get("grpc-retry-pushback-ms");
+            let info = pushback::retry_info_in(status.details());
+            return self.grpc_status(status.code() as u8, pushback.map(|it| it.as_bytes()), info);
+        }
+        (again(nature.repeatable && self.rules == Rules::Http), Health::Bad)
+    }
+}
+
+/// A request whose protocol the presets know, with its response `Res`.
+///
+/// These are `http::Request` with `http::Response`, and reqwest's pair. `tonic::Request`,
+/// [`WithDeadline`] and [`Batch`](crate::Batch) go with any response, which counts as a success.
+pub trait Inspect<Res>: Sealed {
+    #[doc(hidden)]
+    const FOLLOWS_REDIRECTS: bool = false;
+
+    #[doc(hidden)]
+    fn request_head(&self) -> Option<(&Method, &HeaderMap)> {
+        None
+    }
+
+    #[doc(hidden)]
+    fn response_head(_response: &Res) -> Option<(StatusCode, &HeaderMap)> {
+        None
+    }
+}
+
+impl<B, R> Inspect<http::Response<R>> for http::Request<B> {
+    fn request_head(&self) -> Option<(&Method, &HeaderMap)> {
+        Some((self.method(), self.headers()))
+    }
+
+    fn response_head(response: &http::Response<R>) -> Option<(StatusCode, &HeaderMap)> {
+        Some((response.status(), response.headers()))
+    }
+}
+
+impl<T, Res> Inspect<Res> for WithDeadline<T> {}
+
+impl Sealed for Preset {}
+
+impl<Req: Inspect<Res>, Res> Classify<Req, Res> for Preset {
+    #[inline]
+    fn nature(&self, request: &Req) -> Nature {
+        let head = request.request_head();
+        let is_idempotent = |(method, headers): (&Method, &HeaderMap)| {
+            method.is_idempotent() || headers.contains_key("idempotency-key")
+        };
+        Nature {
+            repeatable: self.rules != Rules::Http || head.is_some_and(is_idempotent),
+            follows_redirects: Req::FOLLOWS_REDIRECTS,
+            grpc: self.rules != Rules::Http
+                && head.is_none_or(|(_, headers)| Protocol::of(headers).is_grpc()),
+        }
+    }
+
+    #[inline]
+    fn classify(&self, nature: Nature, result: &Result<Res, BoxError>) -> (Again, Health) {
+        match result.as_ref().map(Req::response_head) {
+            // What `response` would say of the usual case, without the call.
+            Ok(Some((status, headers)))
+                if status.is_success() && protocol::grpc_status(headers).is_none() =>
+            {
+                (Again::Never, Health::Good)
+            }
+            Ok(Some((status, headers))) => self.response(nature, status, headers),
+            Ok(None) => (Again::Never, Health::Good),
+            Err(error) => self.error(nature, error),
+        }
+    }
+}
+
+/// The methods that widen a preset, for a layer with a `classifier: Preset` field.
+macro_rules! preset_methods {
+    () => {
+        /// Also repeats a call that ends with this gRPC code, a number or a `tonic::Code`.
+        ///
+        /// # Panics
+        ///
+        /// If `code` is not from 1 to 16.
+        #[must_use]
+        #[track_caller]
+        pub fn also_grpc_code(mut self, code: impl Into<i32>) -> Self {
+            self.classifier.add_code(code.into());
+            self
+        }
+
+        /// Also repeats a request that gets this HTTP status, where it would repeat a 503.
+        ///
+        /// # Panics
+        ///
+        /// If `status` is not from 400 to 599.
+        #[must_use]
+        #[track_caller]
+        pub fn also_status(mut self, status: http::StatusCode) -> Self {
+            self.classifier.add_status(status);
+            self
+        }
+
+        /// Whether an attempt that ends in [`Timeout`](crate::ErrorKind::Timeout) is repeated,
+        /// where the request is safe to repeat. Default: `true`, except for `grpc()`.
+        #[must_use]
+        pub fn retry_timeouts(mut self, retry: bool) -> Self {
+            self.classifier.timeouts = retry;
+            self
+        }
+    };
+}
+
+pub(crate) use preset_methods;

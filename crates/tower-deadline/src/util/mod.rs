@@ -1,0 +1,11 @@
+//! Small helpers that know nothing of deadlines.
+
+#[macro_use]
+mod macros;
+
+pub(crate) mod callback;
+pub(crate) mod sync;
+
+/// Keeps other crates from implementing the traits in [`bounds`](crate::bounds), so that their
+/// hidden items can change.
+pub trait Sealed {}

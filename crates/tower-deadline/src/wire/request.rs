@@ -1,0 +1,57 @@
+//! Where an `http::Request` keeps its deadline.
+
+use http::{Extensions, Request};
+
+use super::dialect;
+use crate::{
+    deadline::{
+        Deadline,
+        request::{CallInfo, CallTimeout, HasDeadline},
+    },
+    util::Sealed,
+};
+
+impl<B> HasDeadline for Request<B> {
+    #[inline]
+    fn deadline(&self) -> Option<Deadline> {
+        self.extensions().get().copied()
+    }
+
+    #[inline]
+    fn set_deadline(&mut self, deadline: Option<Deadline>) {
+        store(self.extensions_mut(), deadline);
+        if deadline.is_none() {
+            dialect::strip(self.headers_mut(), &[]);
+        }
+    }
+
+    #[inline]
+    fn call_timeout(&self) -> Option<CallTimeout> {
+        self.extensions().get().copied()
+    }
+
+    fn call_info(&self) -> CallInfo {
+        CallInfo::new(self.method().clone(), self.uri().clone())
+    }
+
+    #[inline]
+    fn with_extensions<T>(&mut self, access: impl FnOnce(&mut Extensions) -> T) -> Option<T> {
+        Some(access(self.extensions_mut()))
+    }
+}
+
+/// Sets or removes an extension.
+#[inline]
+pub(crate) fn store<T: Clone + Send + Sync + 'static>(
+    extensions: &mut Extensions,
+    value: Option<T>,
+) {
+    match (value, extensions.get_mut()) {
+        // An insert would allocate.
+        (Some(value), Some(slot)) => *slot = value,
+        (Some(value), None) => drop(extensions.insert(value)),
+        (None, _) => drop(extensions.remove::<T>()),
+    }
+}
+
+impl<B> Sealed for Request<B> {}
