@@ -77,10 +77,10 @@ fn allocations<L: Layer<Inner, Service: Service<Request<String>>>>(layer: L) -> 
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_layer_allocates_only_its_timer_and_only_for_work_that_waits() {
-    assert_eq!(allocations(TimeoutLayer::new(SECOND)), [0, 2]);
-    assert_eq!(allocations(TimeoutLayer::new(60 * SECOND)), [0, 2]);
-    assert_eq!(allocations(QueueLayer::new(1, 1)), [0, 2]);
+async fn a_layer_allocates_its_context_and_for_work_that_waits_its_timer() {
+    assert_eq!(allocations(TimeoutLayer::new(SECOND)), [1, 3]);
+    assert_eq!(allocations(TimeoutLayer::new(60 * SECOND)), [1, 3]);
+    assert_eq!(allocations(QueueLayer::new(1, 1)), [1, 3]);
 }
 
 /// How many clones of its waker a pending call has left with timers.

@@ -222,7 +222,7 @@ async fn a_destructor_starts_work_with_no_deadline_that_a_shutdown_waits_for() {
     assert_eq!(rolled_back.take(), [true]);
 }
 
-/// Spawns its successor from inside a scope, so that each signal descends from the one before.
+/// Spawns its successor from inside a scope, so that each context descends from the one before.
 fn relay(left: u32, done: oneshot::Sender<Cancellation>) {
     after(FOREVER).sync_scope(|| match left {
         0 => drop(done.send(Cancellation::current())),
@@ -231,7 +231,7 @@ fn relay(left: u32, done: oneshot::Sender<Cancellation>) {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_long_chain_of_signals_does_not_overflow_the_stack() {
+async fn a_long_chain_of_contexts_does_not_overflow_the_stack() {
     let (done, last) = oneshot::channel();
     relay(100_000, done);
     assert_eq!(last.await.unwrap().reason(), None);

@@ -106,9 +106,9 @@ pub use self::{
     breaker::CircuitBreakerLayer,
     context::{
         cancellation::Cancellation,
+        record::CancelReason,
         scoped::{Scoped, spawn, spawn_blocking},
         shutdown::{Drained, Shutdown},
-        signal::CancelReason,
     },
     deadline::{
         Deadline,

@@ -102,12 +102,11 @@ impl OutboundCall {
     /// `DeadlineExceeded` at the deadline. If that has passed already, `future` is never polled.
     pub async fn run<F: IntoFuture>(&mut self, future: F) -> Result<F::Output, Error> {
         self.check()?;
-        let mut scope = Scope::nested();
-        scope.narrow(self.limit.deadline);
-        self.limit.narrow(scope.context.deadline);
+        self.limit.narrow(Deadline::current());
         let work = future.into_future().map(Ok::<_, BoxError>).instrument(self.span.clone());
         // The check above is that of the first poll.
-        let admitted = Admitted { guard: Guard::new(self.limit, scope) }.polled_even_if_late();
+        let admitted =
+            Admitted { guard: Guard::new(Scope::nested(self.limit)) }.polled_even_if_late();
         let result = admitted.run(|| work).await;
         result.map_err(|_| self.expired())
     }

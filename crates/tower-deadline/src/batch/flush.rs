@@ -60,10 +60,9 @@ where
 
     let mut request = Batch::from(items);
     request.set_deadline(deadline);
-    let mut scope = Scope::erased();
-    scope.narrow(deadline);
-    scope.context.tickets = Tickets::merge(&tickets);
-    let admitted = Admitted { guard: Guard::new(Limit::inherited(site, deadline, now), scope) };
+    let mut scope = Scope::isolated(Limit::inherited(site, deadline, now));
+    *scope.tickets() = Tickets::merge(&tickets);
+    let admitted = Admitted { guard: Guard::new(scope) };
     let outcome = admitted.run(|| service.call(request)).await;
     match outcome.as_ref().map_err(Error::find) {
         Ok(_) => batch.succeeded(Moment::now().since(due), deadline.map(|it| it.remaining_at(due))),

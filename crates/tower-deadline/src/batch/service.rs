@@ -74,8 +74,8 @@ where
 
     fn call(&mut self, mut item: T) -> Self::Future {
         let layer = &self.layer;
-        let waiting = layer.entry.admit(&mut item).and_then(|admitted| {
-            let (limit, tickets) = (admitted.limit(), admitted.guard.scope.context.tickets.clone());
+        let waiting = layer.entry.admit(&mut item).and_then(|mut admitted| {
+            let (limit, tickets) = (admitted.limit(), admitted.guard.scope.tickets().clone());
             let key = (layer.key.0)(&item);
             let weight = layer.weight.as_ref().map_or(1, |weight| (weight.0)(&item));
             let (reply, result) = oneshot::channel();

@@ -6,7 +6,7 @@ use futures_util::future::select;
 
 use super::{
     current::RequestContext,
-    signal::{CancelReason, Signal},
+    record::{CancelReason, Record},
 };
 use crate::deadline::Deadline;
 
@@ -37,7 +37,7 @@ use crate::deadline::Deadline;
 #[derive(Clone, Debug)]
 pub struct Cancellation {
     deadline: Option<Deadline>,
-    signal: Option<Arc<Signal>>,
+    record: Option<Arc<Record>>,
 }
 
 impl Cancellation {
@@ -45,14 +45,14 @@ impl Cancellation {
     /// fires.
     pub fn current() -> Self {
         RequestContext::with(|context| Self {
-            deadline: context.deadline,
-            signal: context.signal.get(),
+            deadline: context.deadline(),
+            record: context.record.clone(),
         })
     }
 
     /// Why the work should stop, or `None` if it should go on.
     pub fn reason(&self) -> Option<CancelReason> {
-        match self.signal.as_ref().and_then(|signal| signal.fired()) {
+        match self.record.as_ref().and_then(|record| record.cancellation()) {
             Some((at, reason)) if self.deadline.is_none_or(|own| at < own.moment()) => Some(reason),
             _ => self.deadline?.is_expired().then_some(CancelReason::Expired),
         }
@@ -71,8 +71,8 @@ impl Cancellation {
                 None => pending().await,
             }
         };
-        match &self.signal {
-            Some(signal) => drop(select(pin!(signal.wait()), pin!(expiry)).await),
+        match &self.record {
+            Some(record) => drop(select(pin!(record.wait()), pin!(expiry)).await),
             None => expiry.await,
         }
         self.reason().unwrap_or(CancelReason::Expired)

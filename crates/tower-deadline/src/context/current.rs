@@ -3,9 +3,13 @@
 use std::{
     cell::{Cell, RefCell},
     mem::{self, ManuallyDrop},
+    sync::Arc,
 };
 
-use super::{limit::Limit, shutdown::Tickets, signal::SignalLink};
+use super::{
+    record::{Origin, Record},
+    shutdown::Tickets,
+};
 use crate::deadline::Deadline;
 
 thread_local! {
@@ -13,7 +17,7 @@ thread_local! {
     // That also keeps it usable from the destructors of other thread-locals.
     static CURRENT: ManuallyDrop<Current> = const {
         ManuallyDrop::new(Current {
-            context: RefCell::new(RequestContext::EMPTY),
+            context: RefCell::new(RequestContext { record: None, tickets: Tickets::NONE }),
             notes: Cell::new(CallNotes::NONE),
         })
     };
@@ -25,19 +29,29 @@ struct Current {
 }
 
 /// Everything that travels with a request inside this process.
-pub(crate) struct RequestContext {
-    pub(crate) deadline: Option<Deadline>,
-    /// The shutdowns that have accepted the request, and wait for it.
-    pub(crate) tickets: Tickets,
-    pub(super) signal: SignalLink,
-    /// The deadline given to `Deadline::scope`, if that made this context.
-    pub(super) explicit: Option<Deadline>,
+#[derive(Clone)]
+pub(super) struct RequestContext {
+    /// `None` outside any request.
+    pub(super) record: Option<Arc<Record>>,
+    /// The shutdowns that have accepted the request, and wait for it. They are not in the record,
+    /// since a `Cancellation` keeps that for as long as it likes.
+    pub(super) tickets: Tickets,
 }
 
 impl RequestContext {
-    /// The context outside any request.
-    pub(super) const EMPTY: Self =
-        Self { deadline: None, tickets: Tickets::NONE, signal: SignalLink::NONE, explicit: None };
+    #[inline]
+    pub(super) fn deadline(&self) -> Option<Deadline> {
+        self.record.as_ref()?.deadline.get()
+    }
+
+    /// The deadline given to `Deadline::scope`, if that made this context.
+    #[inline]
+    pub(super) fn explicit(&self) -> Option<Deadline> {
+        match self.record.as_ref()?.origin {
+            Origin::Explicit(deadline) => Some(deadline),
+            _ => None,
+        }
+    }
 
     /// Gives `read` the current context. It must not run any code of the user's.
     #[inline]
@@ -48,7 +62,7 @@ impl RequestContext {
     /// Makes this the current context while `work` runs, and puts the old one back even if it
     /// panics.
     #[inline]
-    pub(crate) fn enter<T>(&mut self, work: impl FnOnce() -> T) -> T {
+    pub(super) fn enter<T>(&mut self, work: impl FnOnce() -> T) -> T {
         struct SwapBack<'a>(&'a mut RequestContext);
 
         impl Drop for SwapBack<'_> {
@@ -71,7 +85,7 @@ impl Deadline {
     /// [`spawn`](crate::spawn) hands it on.
     #[inline]
     pub fn current() -> Option<Self> {
-        RequestContext::with(|context| context.deadline)
+        RequestContext::with(|context| context.deadline())
     }
 }
 
@@ -81,15 +95,15 @@ impl Deadline {
 /// of the same stack, and not the clients that a handler calls.
 #[derive(Clone, Copy)]
 pub(crate) struct CallNotes {
-    /// The limit of a timeout above, if its own cap is the deadline. A timeout is gone once the
-    /// response head has passed it, so the sender blames an expiry of the body in its name.
-    pub(crate) cap: Option<Limit>,
+    /// A timeout is above. It is gone once the response head has passed it, so a sender blames an
+    /// expiry of the body in its name.
+    pub(crate) has_timeout: bool,
     /// A receiver or an error layer is above, so what is below is a server's handler.
     pub(crate) is_server: bool,
 }
 
 impl CallNotes {
-    const NONE: Self = Self { cap: None, is_server: false };
+    const NONE: Self = Self { has_timeout: false, is_server: false };
 
     #[inline]
     pub(crate) fn current() -> Self {

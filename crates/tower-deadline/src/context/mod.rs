@@ -1,15 +1,15 @@
 //! A request's context, and what it takes to run work under it.
 //!
-//! The context is a deadline, a cancellation signal and shutdown tickets. Each call to a layer
-//! copies the current one into a [`Scope`](scope::Scope), which the call's future owns. The future
-//! makes that copy current for the length of each poll. So the context of a call does not depend on
-//! who polls it.
+//! The context is a [`Record`](record::Record), which has the deadline and the cancellation, and the
+//! request's shutdown tickets. Each call to a layer derives its own from the current one, and keeps
+//! it in a [`Scope`](scope::Scope). The call's future makes that current for the length of each poll.
+//! So the context of a call does not depend on who polls it.
 
 pub(crate) mod cancellation;
 pub(crate) mod current;
 pub(crate) mod limit;
+pub(crate) mod record;
 pub(crate) mod scope;
 pub(crate) mod scoped;
 pub(crate) mod shutdown;
-pub(crate) mod signal;
 pub(crate) mod timer;

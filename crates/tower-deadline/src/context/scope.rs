@@ -1,66 +1,94 @@
-//! One call's own copy of the context.
+//! One call's own context.
 
-use std::task::{Context, Poll};
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+};
 
 use super::{
     current::RequestContext,
-    shutdown::{Shutdown, StopWatcher},
-    signal::{CancelReason, SignalLink},
+    limit::Limit,
+    record::{CancelReason, Origin, Record},
+    shutdown::{Shutdown, StopWatcher, Tickets},
 };
 use crate::deadline::{Deadline, earliest};
 
 /// The context of one call, fixed when the call is made and kept between polls.
 ///
-/// If it is dropped before [`finish`](Self::finish), it fires the call's cancellation signal.
+/// If it is dropped before [`finish`](Self::finish), it cancels what the call has started.
 pub(crate) struct Scope {
-    pub(crate) context: RequestContext,
+    context: RequestContext,
     /// Set if the call's layer has a shutdown handle, and so stops the call when that gives up.
-    stop: Option<StopWatcher>,
+    stop: Option<Box<StopWatcher>>,
 }
 
 impl Scope {
+    /// A context with the current tickets.
     #[inline]
-    fn copy_current(signal: impl FnOnce(&mut SignalLink) -> SignalLink) -> Self {
-        let context = RequestContext::with(|current| RequestContext {
-            deadline: current.deadline,
-            tickets: current.tickets.clone(),
-            signal: signal(&mut current.signal),
-            explicit: None,
-        });
-        Self { context, stop: None }
+    fn new(origin: Origin, deadline: Option<Deadline>) -> Self {
+        let RequestContext { record, tickets } = RequestContext::with(|it| it.clone());
+        let record = Some(Record::new(origin, deadline, record.filter(|_| origin.is_nested())));
+        Self { context: RequestContext { record, tickets }, stop: None }
     }
 
-    /// For a call that is part of the current request.
+    /// For a layer's call that is part of the current request, whose deadline `limit` obeys.
     #[inline]
-    pub(crate) fn nested() -> Self {
-        Self::copy_current(SignalLink::child)
+    pub(crate) fn nested(limit: Limit) -> Self {
+        Self::new(Origin::Layer(limit), limit.deadline)
+    }
+
+    /// For a layer's call that obeys `limit` alone.
+    pub(crate) fn isolated(limit: Limit) -> Self {
+        Self::new(Origin::Isolated(limit), limit.deadline)
     }
 
     /// For a task that works for the current request. Dropping it cancels nothing.
     pub(crate) fn inherited() -> Self {
-        Self::copy_current(SignalLink::borrow)
+        Self::new(Origin::Inherited, Deadline::current())
     }
 
-    /// For work that has neither the current deadline nor its signal. A shutdown still waits for it.
+    /// For work that has no deadline, and is not cancelled with the current request.
     pub(crate) fn erased() -> Self {
-        let mut scope = Self::copy_current(|_| SignalLink::ROOT);
-        scope.context.deadline = None;
-        scope
+        Self::new(Origin::Erased, None)
     }
 
     /// For `Deadline::scope`.
     pub(super) fn explicit(deadline: Deadline) -> Self {
-        let mut scope = Self::nested();
-        let outer = RequestContext::with(|current| current.explicit);
-        scope.context.explicit = earliest(outer, Some(deadline));
-        scope.narrow(Some(deadline));
-        scope
+        let given =
+            RequestContext::with(|it| it.explicit()).map_or(deadline, |it| it.min(deadline));
+        Self::new(Origin::Explicit(given), earliest(Deadline::current(), Some(given)))
     }
 
-    /// Brings the deadline forward to `deadline`, if that is earlier.
     #[inline]
-    pub(crate) fn narrow(&mut self, deadline: Option<Deadline>) {
-        self.context.deadline = earliest(self.context.deadline, deadline);
+    pub(crate) fn deadline(&self) -> Option<Deadline> {
+        self.context.deadline()
+    }
+
+    /// Replaces the deadline, for a response body that has another than its head.
+    pub(crate) fn set_deadline(&mut self, deadline: Option<Deadline>) {
+        self.context.record.iter().for_each(|record| record.deadline.set(deadline));
+    }
+
+    /// The limit of the layer whose scope this is.
+    pub(crate) fn limit(&self) -> Limit {
+        let origin = self.context.record.as_ref().map(|record| record.origin);
+        let Some(Origin::Layer(mut limit) | Origin::Isolated(mut limit)) = origin else {
+            unreachable!("only a layer asks, and before it has finished");
+        };
+        limit.narrow(self.deadline());
+        limit
+    }
+
+    /// The limit of the nearest layer whose own cap applies, this one's included.
+    pub(crate) fn nearest_cap(&self) -> Option<Limit> {
+        self.context.record.as_ref()?.lineage().find_map(|record| match record.origin {
+            Origin::Layer(limit) if limit.is_own() => Some(limit),
+            _ => None,
+        })
+    }
+
+    pub(crate) fn tickets(&mut self) -> &mut Tickets {
+        &mut self.context.tickets
     }
 
     /// At the first poll: takes on the deadline of a `Deadline::scope` that was put around the call
@@ -70,22 +98,20 @@ impl Scope {
     /// in the context that made its call. Any other context is only polling, and changes nothing.
     #[inline]
     pub(crate) fn adopt_explicit(&mut self) {
-        let deadline = RequestContext::with(|poller| {
-            if poller.deadline == self.context.deadline {
-                None
-            } else if self.context.signal.descends_from(&poller.signal) {
-                poller.deadline
-            } else {
-                poller.explicit
-            }
+        let Some(record) = self.context.record.as_ref().filter(|it| it.origin.is_nested()) else {
+            return;
+        };
+        let deadline = RequestContext::with(|poller| match (&record.parent, &poller.record) {
+            (Some(maker), Some(polling)) if Arc::ptr_eq(maker, polling) => maker.deadline.get(),
+            _ => poller.explicit(),
         });
-        self.narrow(deadline);
+        record.deadline.set(earliest(record.deadline.get(), deadline));
     }
 
     /// Makes the call accepted work of `shutdown`. Fails if that has begun, unless it had accepted
     /// the request already.
     pub(crate) fn join(&mut self, shutdown: &Shutdown) -> bool {
-        self.stop = self.context.tickets.join(shutdown);
+        self.stop = self.context.tickets.join(shutdown).map(Box::new);
         self.stop.is_some()
     }
 
@@ -95,14 +121,13 @@ impl Scope {
         self.context.enter(work)
     }
 
-    /// Runs `drop_work`, which drops the call's work, with no deadline and no signal.
+    /// Runs `drop_work`, which drops the call's work, with no deadline and no cancellation.
     ///
     /// A destructor may start a rollback. That must not fail for the expiry that caused it, nor take
     /// on the context of whoever happens to drop the future. A shutdown waits for it.
     #[inline]
     pub(crate) fn clean_up(&self, drop_work: impl FnOnce()) {
-        let tickets = self.context.tickets.clone();
-        RequestContext { tickets, ..RequestContext::EMPTY }.enter(drop_work);
+        RequestContext { record: None, tickets: self.context.tickets.clone() }.enter(drop_work);
     }
 
     /// Ready once the shutdown that the call has [joined](Self::join) has given up.
@@ -111,23 +136,25 @@ impl Scope {
         self.stop.as_mut().map_or(Poll::Pending, |stop| stop.poll(cx))
     }
 
-    /// The work came to its own end, so the signal stays silent.
+    /// The work came to its own end, so nothing is cancelled.
     #[inline]
     pub(crate) fn finish(&mut self) {
-        self.context.signal.disarm();
+        self.context.record = None;
     }
 
-    pub(crate) fn cancel(&mut self, reason: CancelReason) {
-        self.context.signal.fire(|| reason);
+    #[cold]
+    pub(crate) fn cancel(&self, reason: CancelReason) {
+        let record = self.context.record.as_ref();
+        record.filter(|it| !matches!(it.origin, Origin::Inherited)).inspect(|it| it.cancel(reason));
     }
 }
 
 impl Drop for Scope {
     #[inline]
     fn drop(&mut self) {
-        self.context.signal.fire(|| match self.context.deadline {
-            Some(deadline) if deadline.is_expired() => CancelReason::Expired,
-            _ => CancelReason::CallerGone,
-        });
+        if self.context.record.is_some() {
+            let is_expired = self.deadline().is_some_and(Deadline::is_expired);
+            self.cancel(if is_expired { CancelReason::Expired } else { CancelReason::CallerGone });
+        }
     }
 }

@@ -209,13 +209,13 @@ impl Drop for Accepted {
 
 /// A request's tickets: one from each shutdown that has accepted it. A batch has its members'.
 #[derive(Clone, Default)]
-pub(crate) struct Tickets(Option<Arc<[Ticket]>>);
+pub(crate) struct Tickets(Option<Arc<Vec<Ticket>>>);
 
 impl Tickets {
     pub(super) const NONE: Self = Self(None);
 
     fn iter(&self) -> impl Iterator<Item = &Ticket> {
-        self.0.as_deref().unwrap_or_default().iter()
+        self.0.iter().flat_map(|tickets| tickets.iter())
     }
 
     pub(crate) fn shutdowns(&self) -> impl Iterator<Item = &Shutdown> {
@@ -235,7 +235,7 @@ impl Tickets {
         }
         let ticket = shutdown.accept()?;
         let watcher = StopWatcher::new(&ticket);
-        self.0 = Some(self.iter().cloned().chain([ticket]).collect());
+        self.0 = Some(Arc::new(self.iter().cloned().chain([ticket]).collect()));
         Some(watcher)
     }
 

@@ -52,6 +52,16 @@ impl Moment {
         self.0.get() - 1
     }
 
+    #[inline]
+    pub(super) fn to_bits(moment: Option<Self>) -> u64 {
+        moment.map_or(0, |moment| moment.0.get())
+    }
+
+    #[inline]
+    pub(super) fn from_bits(bits: u64) -> Option<Self> {
+        NonZeroU64::new(bits).map(Self)
+    }
+
     pub(crate) fn instant(self) -> Instant {
         match self.0.get().checked_sub(ZERO) {
             Some(after) => *EPOCH + Duration::from_nanos(after),

@@ -4,7 +4,12 @@ pub(crate) mod clock;
 pub(crate) mod error;
 pub(crate) mod request;
 
-use std::{fmt, hash::Hash, time::Duration};
+use std::{
+    fmt,
+    hash::Hash,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
 
 use tokio::time::Instant;
 
@@ -115,6 +120,27 @@ impl Deadline {
 impl fmt::Debug for Deadline {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Deadline").field(&self.instant()).finish()
+    }
+}
+
+/// An `Option<Deadline>` that one owner changes and any thread reads.
+#[derive(Debug)]
+pub(crate) struct AtomicDeadline(AtomicU64);
+
+impl AtomicDeadline {
+    #[inline]
+    pub(crate) fn new(deadline: Option<Deadline>) -> Self {
+        Self(AtomicU64::new(Moment::to_bits(deadline.map(Deadline::moment))))
+    }
+
+    #[inline]
+    pub(crate) fn get(&self) -> Option<Deadline> {
+        Moment::from_bits(self.0.load(Relaxed)).map(Deadline)
+    }
+
+    #[inline]
+    pub(crate) fn set(&self, deadline: Option<Deadline>) {
+        self.0.store(Moment::to_bits(deadline.map(Deadline::moment)), Relaxed);
     }
 }
 

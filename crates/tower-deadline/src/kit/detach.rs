@@ -88,11 +88,11 @@ impl Detacher {
 /// Spawns `work` in `scope`, whose shutdowns wait for it, and drop it if they give up.
 pub(crate) fn spawn_accepted<T>(
     site: Site,
-    scope: Scope,
+    mut scope: Scope,
     work: impl Future<Output = Result<T, BoxError>> + Send + 'static,
     done: impl FnOnce(Outcome<T>) + Send + 'static,
 ) {
-    let tickets = scope.context.tickets.clone();
+    let tickets = scope.tickets().clone();
     let work = AssertUnwindSafe(Scoped::new(scope, work)).catch_unwind();
     let task = tickets.stoppable(work, move |outcome| {
         done(outcome.unwrap_or_else(|| Ok(Err(closed(site)))));

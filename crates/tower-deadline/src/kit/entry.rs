@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use tower_service::Service;
 
-use super::{call::Call, guard::Guard, guarded::Guarded};
+use super::{
+    call::Call,
+    guard::{Guard, Mode},
+    guarded::Guarded,
+};
 use crate::{
     context::{
         limit::{Limit, Rule},
@@ -79,23 +83,23 @@ impl Entry {
         request: &mut impl HasDeadline,
         stated: Option<Duration>,
     ) -> Result<Admitted, Error> {
-        let (mut scope, now, carried) = (Scope::nested(), Moment::now(), request.deadline());
-        scope.narrow(earliest(carried, stated.map(|limit| Deadline::on(now).plus(limit))));
-        let limit = rule.apply(site, scope.context.deadline, now)?;
+        let (now, carried) = (Moment::now(), request.deadline());
+        let stated = stated.map(|limit| Deadline::on(now).plus(limit));
+        let limit =
+            rule.apply(site, earliest(earliest(carried, stated), Deadline::current()), now)?;
         if limit.deadline != carried {
             request.set_deadline(limit.deadline);
         }
-        self.accept(limit, scope)
+        self.accept(Scope::nested(limit))
     }
 
     /// Accepts a request whose limit is known, unless a shutdown has begun.
     #[inline]
-    pub(crate) fn accept(&self, limit: Limit, mut scope: Scope) -> Result<Admitted, Error> {
-        scope.narrow(limit.deadline);
+    pub(crate) fn accept(&self, mut scope: Scope) -> Result<Admitted, Error> {
         if self.shutdown.as_ref().is_some_and(|shutdown| !scope.join(shutdown)) {
             return Err(Error::raised(ErrorKind::Closed, self.site.name()));
         }
-        Ok(Admitted { guard: Guard::new(limit, scope) })
+        Ok(Admitted { guard: Guard::new(scope) })
     }
 }
 
@@ -110,13 +114,13 @@ opaque_debug!(Admitted);
 impl Admitted {
     /// The deadline that applies to the request at this layer.
     pub fn deadline(&self) -> Option<Deadline> {
-        self.guard.limit.deadline
+        self.guard.scope.deadline()
     }
 
     /// An error of `kind` in this layer's name, such as `Overloaded` for a limit that is full, or
     /// `InsufficientTime` for a wait that would outlast the deadline.
     pub fn error(&self, kind: ErrorKind) -> Error {
-        let Limit { site, deadline, .. } = self.guard.limit;
+        let Limit { site, deadline, .. } = self.limit();
         let error = Error::raised(kind, site.name());
         match deadline.filter(|_| kind.blames_deadline()) {
             Some(deadline) => error.about(deadline).with_time_left(Some(deadline.remaining())),
@@ -132,17 +136,16 @@ impl Admitted {
 
     /// A call to `service` for the work to await. It does nothing until it is polled.
     pub fn call<S: Service<Req>, Req>(&self, service: S, request: Req) -> Call<S, Req> {
-        Call::later(service, request, self.guard.limit.site)
+        Call::later(service, request, self.limit().site)
     }
 
     pub(crate) fn limit(&self) -> Limit {
-        self.guard.limit
+        self.guard.scope.limit()
     }
 
-    /// Has the work polled even if its first poll comes after the deadline. That is for work which
-    /// only collects a result, and for a layer that was told not to check.
+    /// See [`Mode::UnpolledUnchecked`].
     pub(crate) fn polled_even_if_late(mut self) -> Self {
-        self.guard.refuses_late_start = false;
+        self.guard.mode = Mode::UnpolledUnchecked;
         self
     }
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use crate::{
-    context::{limit::Limit, scope::Scope, signal::CancelReason, timer::Timer},
+    context::{record::CancelReason, scope::Scope, timer::Timer},
     deadline::{
         Deadline,
         error::{BoxError, Error, ErrorKind},
@@ -16,83 +16,92 @@ use crate::{
 
 /// Polls work in its call's context, and stops it at its limit.
 pub(crate) struct Guard {
-    pub(crate) limit: Limit,
     pub(crate) scope: Scope,
     timer: Timer,
-    is_polled: bool,
-    /// Work that is first polled after the limit is not polled at all.
-    pub(super) refuses_late_start: bool,
-    /// If not, the deadline is still the current one, but the work may outlive it.
-    pub(crate) stops_work: bool,
-    /// A `Deadline::scope` that is put around the call afterwards counts.
-    pub(crate) takes_scope: bool,
-    /// Work that is found pending this close to the limit fails without waiting for the rest.
-    pub(crate) margin: Duration,
+    pub(crate) mode: Mode,
+}
+
+// A whole word, since a struct that ends in a byte is slow to move just after it was written.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(usize)]
+pub(crate) enum Mode {
+    /// The work will not be polled at all if its first poll comes after the limit.
+    Unpolled,
+    /// The work will be polled even then. That is for work which only collects a result, and for a
+    /// layer that was told not to check.
+    UnpolledUnchecked,
+    Enforcing,
+    /// The deadline is still the current one, but the work may outlive it.
+    Lenient,
 }
 
 impl Guard {
-    /// `scope` must have the limit's deadline.
+    /// `scope` must be a layer's.
     #[inline]
-    pub(crate) fn new(limit: Limit, scope: Scope) -> Self {
-        Self {
-            limit,
-            scope,
-            timer: Timer::default(),
-            is_polled: false,
-            refuses_late_start: true,
-            stops_work: true,
-            takes_scope: true,
-            margin: Duration::ZERO,
-        }
+    pub(crate) fn new(scope: Scope) -> Self {
+        Self { scope, timer: Timer::default(), mode: Mode::Unpolled }
     }
 
     /// Polls `work`, and fails once the limit has run out or a shutdown has given up. The caller
-    /// must then drop the work.
+    /// must then drop the work. Work that is found pending within `margin` of the limit fails
+    /// without waiting for the rest.
     #[inline]
     pub(super) fn poll<T>(
         &mut self,
+        margin: Duration,
         cx: &mut Context<'_>,
         mut work: impl FnMut(&mut Context<'_>) -> Poll<Result<T, BoxError>>,
     ) -> Poll<Result<T, BoxError>> {
-        let is_first = !mem::replace(&mut self.is_polled, true);
-        if is_first && !self.may_start() {
-            return Poll::Ready(Err(self.expire()));
-        }
-        if self.scope.poll_abandoned(cx).is_ready() {
-            return Poll::Ready(Err(self.abandon()));
+        let reads_clock_first = self.mode == Mode::Unpolled;
+        if let Err(error) = self.check(cx) {
+            return Poll::Ready(Err(error));
         }
         // Once the time is up the work is polled once more. The layers inside have the same deadline
         // and may have looked at the clock just before it, and they too have an expiry to report.
         let mut is_due = false;
         loop {
             match self.scope.enter(|| work(cx)) {
-                Poll::Ready(Ok(output)) => return Poll::Ready(Ok(output)),
-                Poll::Ready(Err(error)) => return Poll::Ready(Err(self.limit.blame(error))),
+                Poll::Ready(Err(error)) => {
+                    return Poll::Ready(Err(self.scope.limit().blame(error)));
+                }
                 Poll::Pending if is_due => return Poll::Ready(Err(self.expire())),
-                Poll::Pending => ready!(self.poll_due(is_first, cx)),
+                Poll::Pending => ready!(self.poll_due(reads_clock_first, margin, cx)),
+                output => return output,
             }
             is_due = true;
         }
     }
 
+    /// Whether the work may be polled.
     #[inline]
-    fn may_start(&mut self) -> bool {
-        if self.takes_scope {
+    fn check(&mut self, cx: &Context<'_>) -> Result<(), BoxError> {
+        if let Mode::Unpolled | Mode::UnpolledUnchecked = self.mode {
             self.scope.adopt_explicit();
-            self.limit.narrow(self.scope.context.deadline);
+            if mem::replace(&mut self.mode, Mode::Enforcing) == Mode::Unpolled
+                && self.scope.deadline().is_some_and(Deadline::is_expired)
+            {
+                return Err(self.expire());
+            }
         }
-        !(self.refuses_late_start && self.limit.deadline.is_some_and(Deadline::is_expired))
+        match self.scope.poll_abandoned(cx) {
+            Poll::Ready(()) => Err(self.abandon()),
+            Poll::Pending => Ok(()),
+        }
     }
 
     #[inline]
-    fn poll_due(&mut self, is_first: bool, cx: &mut Context<'_>) -> Poll<()> {
-        let Some(deadline) = self.limit.deadline.filter(|_| self.stops_work) else {
+    fn poll_due(
+        &mut self,
+        has_read_clock: bool,
+        margin: Duration,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        let Some(deadline) = self.scope.deadline().filter(|_| self.mode != Mode::Lenient) else {
             return Poll::Pending;
         };
         // The timer alone is enough to end the work. It runs in whole ticks and lags behind a busy
-        // thread, so look at the clock too, unless `may_start` has just done so.
-        let has_looked = is_first && self.refuses_late_start && self.margin.is_zero();
-        if !has_looked && deadline.remaining() <= self.margin {
+        // thread, so look at the clock too, unless this poll has done so.
+        if !(has_read_clock && margin.is_zero()) && deadline.remaining() <= margin {
             return Poll::Ready(());
         }
         self.timer.poll(deadline, cx)
@@ -101,12 +110,12 @@ impl Guard {
     #[cold]
     fn expire(&mut self) -> BoxError {
         self.scope.cancel(CancelReason::Expired);
-        self.limit.expired().into()
+        self.scope.limit().expired().into()
     }
 
     #[cold]
     fn abandon(&mut self) -> BoxError {
         self.scope.cancel(CancelReason::CallerGone);
-        Error::raised(ErrorKind::Closed, self.limit.site.name()).into()
+        Error::raised(ErrorKind::Closed, self.scope.limit().site.name()).into()
     }
 }

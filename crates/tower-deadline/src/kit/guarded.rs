@@ -4,13 +4,14 @@ use std::{
     mem,
     pin::Pin,
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use pin_project_lite::pin_project;
 
 use super::guard::Guard;
 use crate::{
-    context::{limit::Limit, scope::Scope},
+    context::scope::Scope,
     deadline::error::{BoxError, Error},
 };
 
@@ -72,13 +73,14 @@ impl<F> Guarded<F> {
     #[inline]
     pub(crate) fn poll_step<T>(
         self: Pin<&mut Self>,
+        margin: Duration,
         cx: &mut Context<'_>,
         mut step: impl FnMut(Pin<&mut F>, &mut Context<'_>) -> Poll<Result<T, BoxError>>,
     ) -> Poll<Result<T, BoxError>> {
         let this = self.project();
         if let (Some(mut work), State::Running(guard)) = (this.work.as_pin_mut(), &mut *this.state)
         {
-            return guard.poll(cx, |cx| step(work.as_mut(), cx));
+            return guard.poll(margin, cx, |cx| step(work.as_mut(), cx));
         }
         match mem::replace(this.state, State::Ended) {
             State::Refused(error) => Poll::Ready(Err(error)),
@@ -96,7 +98,7 @@ impl<F> Guarded<F> {
         F: Future<Output = Result<T, E>>,
         E: Into<BoxError>,
     {
-        self.poll_step(cx, |work, cx| work.poll(cx).map_err(Into::into))
+        self.poll_step(Duration::ZERO, cx, |work, cx| work.poll(cx).map_err(Into::into))
     }
 
     /// Lets go of everything. The work goes first, since a shutdown waits for the guard.
@@ -109,11 +111,11 @@ impl<F> Guarded<F> {
         *self.project().state = State::Ended;
     }
 
-    /// Drops the work and gives up the call's limit and context, to go on in a response body.
-    pub(crate) fn hand_over(mut self: Pin<&mut Self>) -> Option<(Limit, Scope)> {
+    /// Drops the work and gives up the call's context, to go on in a response body.
+    pub(crate) fn hand_over(mut self: Pin<&mut Self>) -> Option<Scope> {
         self.as_mut().drop_work();
         match mem::replace(self.project().state, State::Ended) {
-            State::Running(guard) => Some((guard.limit, guard.scope)),
+            State::Running(guard) => Some(guard.scope),
             State::Refused(_) | State::Ended => None,
         }
     }

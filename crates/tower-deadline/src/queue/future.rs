@@ -1,6 +1,7 @@
 use std::{
     pin::Pin,
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use pin_project_lite::pin_project;
@@ -9,7 +10,7 @@ use tower_service::Service;
 use super::gate::Admission;
 use crate::{
     deadline::error::BoxError,
-    kit::{call::Call, guarded::Guarded},
+    kit::{call::Call, guard::Mode, guarded::Guarded},
 };
 
 pin_project! {
@@ -34,12 +35,14 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for ResponseFuture<S, R
         let mut this = self.project();
         if *this.runs_to_end {
             // The wait still ends at the deadline. The handler does not.
-            if let Err(error) = ready!(this.turn.as_mut().poll_step(cx, Turn::poll_started)) {
+            if let Err(error) =
+                ready!(this.turn.as_mut().poll_step(Duration::ZERO, cx, Turn::poll_started))
+            {
                 this.turn.finish();
                 return Poll::Ready(Err(error));
             }
             *this.runs_to_end = false;
-            this.turn.as_mut().guard().expect("it has started").stops_work = false;
+            this.turn.as_mut().guard().expect("it has started").mode = Mode::Lenient;
         }
         this.turn.poll(cx)
     }

@@ -20,7 +20,7 @@ use crate::{
         Deadline,
         error::{BoxError, Error},
     },
-    kit::{call::Call, detach::Detached, guarded::Guarded},
+    kit::{call::Call, detach::Detached, guard::Guard, guarded::Guarded},
     telemetry::report::Report,
     wire::{
         answer::Failure,
@@ -68,17 +68,17 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         let exchange = this.exchange.as_ref().expect("polled after completion");
-        let mut waker = cx.waker();
-        if let (Some(rival), Some(guard)) = (&exchange.rival, this.work.as_mut().guard())
-            && !guard.limit.is_own()
-        {
-            (waker, guard.margin) = rival.on_poll(cx);
-        }
-        let poll = || this.work.as_mut().poll_work(&mut Context::from_waker(waker));
+        let is_callers = |guard: &mut Guard| !guard.scope.limit().is_own();
+        let (waker, margin) = match &exchange.rival {
+            Some(rival) if this.work.as_mut().guard().is_some_and(is_callers) => rival.on_poll(cx),
+            _ => (cx.waker(), Duration::ZERO),
+        };
+        let cx = &mut Context::from_waker(waker);
+        let poll = || this.work.as_mut().poll_step(margin, cx, Future::poll);
         let result = ready!(exchange.span.in_scope(poll));
         let exchange = this.exchange.take().expect("checked above");
         Poll::Ready(Ok(match (this.work.hand_over(), result) {
-            (Some((limit, scope)), result) => exchange.conclude(result, limit, scope),
+            (Some(scope), result) => exchange.conclude(result, scope),
             (None, refusal) => exchange.refuse(refusal.err().expect("nothing was called")),
         }))
     }
@@ -108,9 +108,9 @@ impl Exchange {
     fn conclude<R: Body>(
         mut self,
         result: Result<Response<R>, BoxError>,
-        limit: Limit,
         mut scope: Scope,
     ) -> Response<DeadlineBody<R>> {
+        let limit = scope.limit();
         let is_late = limit.arrived.is_some_and(Deadline::is_expired);
         let mut failed = match Failed::sort(result) {
             Ok(response) if !is_late => {

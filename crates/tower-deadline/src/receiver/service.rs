@@ -118,16 +118,14 @@ impl<S> ReceiverDeadline<S> {
         B: Send + 'static,
     {
         let Limit { site, since, .. } = exchange.caller;
-        let mut scope = if settings.inherit { Scope::nested() } else { Scope::erased() };
-        if settings.inherit {
-            scope.narrow(earliest(exchange.caller.deadline, request.deadline()));
-        }
-        let limit = settings.rule.apply(site, scope.context.deadline, since)?;
-        let mut admitted = self.layer.entry.accept(limit, scope)?;
+        let carried = earliest(request.deadline(), Deadline::current());
+        let arrived = earliest(exchange.caller.deadline, carried).filter(|_| settings.inherit);
+        let limit = settings.rule.apply(site, arrived, since)?;
+        let scope = if settings.inherit { Scope::nested(limit) } else { Scope::isolated(limit) };
+        let mut admitted = self.layer.entry.accept(scope)?;
         if settings.rule.min_timeout.is_none() || settings.run_to_end {
             admitted = admitted.polled_even_if_late();
         }
-        admitted.guard.takes_scope = settings.inherit;
         store(request.extensions_mut(), limit.deadline);
         if settings.run_to_end {
             request.extensions_mut().insert(RunsToEnd);

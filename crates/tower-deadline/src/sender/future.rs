@@ -103,11 +103,11 @@ where
         let span = this.exchange.as_ref().map(|exchange| exchange.span.enter());
         let mut result = ready!(this.call.as_mut().poll_work(cx));
         drop(span);
-        let (Some((limit, mut scope)), Some(exchange)) =
-            (this.call.hand_over(), this.exchange.take())
+        let (Some(mut scope), Some(exchange)) = (this.call.hand_over(), this.exchange.take())
         else {
             return Poll::Ready(Err(result.err().expect("nothing was sent")));
         };
+        let limit = scope.limit();
         if exchange.says_expired(&result)
             && let Ok(unwanted) = mem::replace(&mut result, Err(limit.expired().into()))
             && let Some(keeper) = &exchange.keeper

@@ -83,7 +83,9 @@ impl<S> SenderDeadline<S> {
         };
         // The check and the header use one reading of the clock, so no time can pass between them.
         let Limit { deadline, since: now, .. } = admitted.limit();
-        exchange.capped_by = CallNotes::current().cap;
+        if CallNotes::current().has_timeout {
+            exchange.capped_by = admitted.guard.scope.nearest_cap();
+        }
         exchange.keeper = Keeper::new(&self.layer, deadline);
         if let Some(deadline) = deadline {
             let (headers, left) = (request.headers(), deadline.remaining_at(now));

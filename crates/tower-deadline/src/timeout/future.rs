@@ -48,7 +48,7 @@ where
         let mut this = self.project();
         let result = ready!(this.inner.as_mut().poll_work(cx));
         if let (Err(error), Some(guard)) = (&result, this.inner.as_mut().guard()) {
-            guard.limit.report(&**error, this.report, &Span::none());
+            guard.scope.limit().report(&**error, this.report, &Span::none());
         }
         this.inner.finish();
         Poll::Ready(result)

@@ -50,8 +50,7 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
                 return ResponseFuture::unreported(Guarded::refused(error));
             }
         };
-        let mut notes = CallNotes::current();
-        notes.cap = Some(admitted.limit()).filter(Limit::is_own).or(notes.cap);
+        let notes = CallNotes { has_timeout: true, ..CallNotes::current() };
         ResponseFuture::new(admitted.run(|| wrap(notes.show(|| self.inner.call(request)))), report)
     }
 }
@@ -97,8 +96,7 @@ where
         };
         request.set_deadline(None);
         let unlimited = Limit::inherited(entry.site, None, Moment::now());
-        let erased = entry.accept(unlimited, Scope::erased()).and_then(|Admitted { mut guard }| {
-            guard.takes_scope = false;
+        let erased = entry.accept(Scope::isolated(unlimited)).and_then(|Admitted { mut guard }| {
             let scope = guard.scope.enter(Scope::erased);
             let detached = detacher.spawn(entry.site, scope, || self.inner.call(request))?;
             Ok(Guarded::new(Either::Right(detached), guard))

@@ -16,7 +16,7 @@ use tracing::Span;
 
 use super::{answer::Failure, envelope::Envelopes, protocol::Protocol};
 use crate::{
-    context::{limit::Limit, scope::Scope, signal::CancelReason, timer::Timer},
+    context::{limit::Limit, record::CancelReason, scope::Scope, timer::Timer},
     deadline::{
         Deadline,
         error::{BoxError, Error, ErrorKind},
@@ -65,7 +65,7 @@ pub(crate) struct Watch {
 
 impl Watch {
     pub(crate) fn new(limit: Limit, mut scope: Scope, report: Report, span: Span) -> Self {
-        scope.context.deadline = limit.deadline;
+        scope.set_deadline(limit.deadline);
         Self {
             limit,
             scope,

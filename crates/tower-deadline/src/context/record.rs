@@ -1,0 +1,105 @@
+//! What is known of one call: its deadline, whether it was cut short, and which call made it.
+
+use std::{
+    iter,
+    sync::{Arc, OnceLock},
+};
+
+use futures_util::future::select_all;
+use tokio::sync::Notify;
+
+use super::limit::Limit;
+use crate::deadline::{AtomicDeadline, Deadline, clock::Moment};
+
+/// Why work for a request should stop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CancelReason {
+    /// The deadline passed.
+    Expired,
+    /// The caller stopped waiting before the deadline: its future or its connection was dropped.
+    CallerGone,
+}
+
+/// What made a record.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Origin {
+    /// A layer or a driver, with this limit.
+    Layer(Limit),
+    /// A layer that obeys this limit alone, and not even a scope that is put around its call.
+    Isolated(Limit),
+    /// `Deadline::scope`, with the earliest deadline of the scopes that are directly nested here.
+    Explicit(Deadline),
+    /// `Deadline::ignore`, or other work that leaves its request's deadline behind.
+    Erased,
+    /// `Deadline::inherit` or `spawn`.
+    Inherited,
+}
+
+impl Origin {
+    /// Whether the call belongs to the one that made it, and so has it as its parent.
+    #[inline]
+    pub(super) fn is_nested(&self) -> bool {
+        !matches!(self, Self::Isolated(_) | Self::Erased)
+    }
+}
+
+/// The record of one call. It is shared with the calls and tasks that the call starts, which may
+/// outlive it.
+#[derive(Debug)]
+pub(super) struct Record {
+    pub(super) origin: Origin,
+    /// It changes only for a scope that is put around a call afterwards, and for a response body.
+    pub(super) deadline: AtomicDeadline,
+    /// The call that made this one. Its cancellation counts as this one's.
+    pub(super) parent: Option<Arc<Self>>,
+    cancelled: OnceLock<(Moment, CancelReason)>,
+    listeners: Notify,
+}
+
+impl Record {
+    #[inline]
+    pub(super) fn new(
+        origin: Origin,
+        deadline: Option<Deadline>,
+        parent: Option<Arc<Self>>,
+    ) -> Arc<Self> {
+        let (deadline, cancelled) = (AtomicDeadline::new(deadline), OnceLock::new());
+        Arc::new(Self { origin, deadline, parent, cancelled, listeners: Notify::new() })
+    }
+
+    /// This record, then its parent, and so on.
+    pub(super) fn lineage(&self) -> impl Iterator<Item = &Self> {
+        iter::successors(Some(self), |record| record.parent.as_deref())
+    }
+
+    pub(super) fn cancel(&self, reason: CancelReason) {
+        self.cancelled.get_or_init(|| (Moment::now(), reason));
+        self.listeners.notify_waiters();
+    }
+
+    /// When and why it was first cancelled.
+    pub(super) fn cancellation(&self) -> Option<(Moment, CancelReason)> {
+        self.lineage().filter_map(|it| it.cancelled.get().copied()).min_by_key(|(at, _)| *at)
+    }
+
+    /// Waits until it is cancelled.
+    pub(super) async fn wait(&self) {
+        // A listener hears from the moment it is made, so make them before looking.
+        let listeners: Vec<_> =
+            self.lineage().map(|it| Box::pin(it.listeners.notified())).collect();
+        if self.cancellation().is_none() {
+            select_all(listeners).await;
+        }
+    }
+}
+
+/// In a loop, since work that keeps spawning its successor makes a lineage of any length.
+impl Drop for Record {
+    #[inline]
+    fn drop(&mut self) {
+        while let Some(mut parent) = self.parent.take().and_then(Arc::into_inner) {
+            self.parent = parent.parent.take();
+        }
+    }
+}
