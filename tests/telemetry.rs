@@ -51,6 +51,10 @@ async fn retry() {
     fail(http().max_attempts(2), get(&[]), || Err("reset".into())).await;
     fail(http().max_attempts(4), get(&[]), || Err(Error::new(ErrorKind::Timeout).into())).await;
     fail(http(), get(&[(OURS, "10")]), busy).await;
+    fail(http().max_attempts(1), get(&[]), || {
+        Err(std::io::Error::from(std::io::ErrorKind::ConnectionRefused).into())
+    })
+    .await;
     fail(http().max_elapsed(ms(1)), get(&[]), busy).await;
     fail(http().budget(0.0, 0), get(&[]), busy).await;
     fail(http().replay_limit(0), get(&[]).map(|_| "body".to_owned()), busy).await;
@@ -127,6 +131,7 @@ timeouts_total{layer="timeout"} 2
 retries_total{layer="retry",reason="response"} 2
 retries_total{layer="retry",reason="error"} 1
 retries_total{layer="retry",reason="timeout"} 3
+retries_total{layer="retry",reason="unprocessed"} 3
 retry_give_ups_total{layer="retry",reason="max_attempts"} 3
 retry_give_ups_total{layer="retry",reason="deadline"} 1
 retry_give_ups_total{layer="retry",reason="max_elapsed"} 1

@@ -72,7 +72,8 @@ impl Service<Request<String>> for Backend {
             }
             maybe_panic();
             match fastrand::u8(..10) {
-                0 => Err("failed".into()),
+                0 if fastrand::bool() => Err("failed".into()),
+                0 => Err(std::io::Error::from(std::io::ErrorKind::ConnectionRefused).into()),
                 outcome => Ok(Response::builder()
                     .status(if outcome < 3 { 503 } else { 200 })
                     .body(request.into_body())?),

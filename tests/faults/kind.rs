@@ -8,14 +8,14 @@ use fastrand::Rng;
 pub enum Kind {
     Receiver { timeout: u64, run_to_end: bool },
     Sender { keep: u64 },
-    Timeout { timeout: u64, min: u64, reserve: u64 },
+    Timeout { timeout: u64, min: u64, reserve: u64, head_only: bool },
     Unchecked { timeout: u64 },
     Erase { limit: usize },
     Queue { slots: usize, capacity: usize, blocked: usize, newest_first: bool, background: bool },
     Batch { size: usize, flush: u64, in_flight: usize },
-    Retry { attempts: u32, later: u64 },
+    Retry { attempts: u32, later: u64, fetch: u64 },
     Hedge { attempts: u32, delay: u64 },
-    Breaker { probes: u32 },
+    Breaker { probes: u32, unready: bool },
 }
 
 impl Kind {
@@ -26,7 +26,12 @@ impl Kind {
         match random.u8(..13) {
             0 => Self::Receiver { timeout: long, run_to_end: random.u8(..3) == 0 },
             1 => Self::Sender { keep: long },
-            2 | 3 => Self::Timeout { timeout: long, min: short, reserve: other },
+            2 | 3 => Self::Timeout {
+                timeout: long,
+                min: short,
+                reserve: other,
+                head_only: random.bool(),
+            },
             4 => Self::Unchecked { timeout: 1 + long },
             5 => Self::Erase { limit: few + some },
             6..=8 => Self::Queue {
@@ -37,9 +42,9 @@ impl Kind {
                 background: random.u8(..5) == 0,
             },
             9 => Self::Batch { size: 1 + some, flush: long, in_flight: few },
-            10 => Self::Retry { attempts: few as u32, later: short },
+            10 => Self::Retry { attempts: few as u32, later: short, fetch: other },
             11 => Self::Hedge { attempts: few as u32, delay: short },
-            _ => Self::Breaker { probes: few as u32 },
+            _ => Self::Breaker { probes: few as u32, unready: random.bool() },
         }
     }
 
@@ -67,7 +72,8 @@ impl Kind {
     /// How many inner calls one call may become.
     pub fn attempts(self) -> u32 {
         match self {
-            Self::Retry { attempts, .. } | Self::Hedge { attempts, .. } => attempts,
+            // Three more are free if no server saw them.
+            Self::Retry { attempts, .. } | Self::Hedge { attempts, .. } => attempts + 3,
             _ => 1,
         }
     }

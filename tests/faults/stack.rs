@@ -85,9 +85,11 @@ impl Stack {
                     .shutdown(shutdown);
                 Boxed::new(layer.layer(inner(any)).map_result(unwrap_body))
             }
-            Kind::Timeout { timeout, min, reserve } => {
-                let layer =
-                    TimeoutLayer::new(ms(timeout)).min_timeout(ms(min)).reserve(ms(reserve));
+            Kind::Timeout { timeout, min, reserve, head_only } => {
+                let layer = TimeoutLayer::new(ms(timeout))
+                    .min_timeout(ms(min))
+                    .reserve(ms(reserve))
+                    .head_only(head_only);
                 Boxed::new(layer.count_readiness(flag).shutdown(shutdown).layer(inner(any)))
             }
             Kind::Unchecked { timeout } => Boxed::new(
@@ -145,11 +147,19 @@ impl Stack {
                 let each = watch::inner(each, kind, in_flight, &self.faults);
                 Boxed::new(layer.shutdown(shutdown).layer(each))
             }
-            Kind::Retry { attempts, later } => {
+            Kind::Retry { attempts, later, fetch } => {
                 let layer = RetryLayer::http()
                     .max_attempts(attempts)
                     .initial_interval(ms(10))
-                    .later_attempt_timeout(ms(later));
+                    .later_attempt_timeout(ms(later))
+                    .rule(move |attempt| match attempt.status() {
+                        Some(http::StatusCode::SERVICE_UNAVAILABLE) if fetch > 0 => {
+                            retry::Next::retry_with(
+                                tokio::time::sleep(ms(fetch)).map(|()| Ok(Default::default())),
+                            )
+                        }
+                        _ => retry::Next::preset(),
+                    });
                 Boxed::new(layer.shutdown(shutdown).layer(inner(any)))
             }
             Kind::Hedge { attempts, delay } => {
@@ -159,11 +169,12 @@ impl Stack {
                         .layer(inner(any)),
                 )
             }
-            Kind::Breaker { probes } => {
+            Kind::Breaker { probes, unready } => {
                 let layer = CircuitBreakerLayer::http()
                     .min_calls(4)
                     .open_for(ms(30))
                     .probes(probes)
+                    .unready_when_open(unready)
                     .shutdown(shutdown);
                 let service = Boxed::new(layer.layer(inner(any)));
                 self.breakers.push(layer);

@@ -81,6 +81,7 @@ async fn no_status_is_appended_inside_a_message() {
     let split: Frames = || {
         Box::new(iter::repeat([&MESSAGE[..3], &MESSAGE[3..6], &MESSAGE[6..]]).flatten().map(data))
     };
+    assert_eq!(cut_off("application/grpc", split).await, Err(Some(DeadlineExceeded)));
     assert_eq!(cut_off("application/grpc-web", split).await, Err(Some(DeadlineExceeded)));
     assert_eq!(cut_off("application/connect+proto", split).await, Err(Some(DeadlineExceeded)));
 }

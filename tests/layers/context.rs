@@ -109,7 +109,7 @@ async fn a_request_that_joins_an_inherited_call_does_not_shorten_its_retries() {
     let client = RetryLayer::new(retry_errors).jitter(0.0).layer(backend);
     let call = after(10_000).sync_scope(|| Deadline::inherit(client.oneshot(unlimited())));
     let mut shared = call.map(|result| result.is_ok()).shared();
-    assert!((&mut shared).now_or_never().is_none());
+    assert!(after(50).scope(&mut shared).now_or_never().is_none());
     assert_eq!(kind(&handling(50, shared.clone()).await), Some(Timeout));
     assert_eq!(timed(shared).await, (true, 90));
 }
@@ -170,7 +170,10 @@ async fn run_to_end_spares_the_handler_and_not_the_calls_that_it_makes() {
     assert_eq!(backend.seen()[0].dropped, Some(100));
 
     let (log, finished) = Log::pair();
-    let handler = async move || log.push(sleep(ms(300)).await);
+    let handler = async move || {
+        sleep(ms(300)).await;
+        log.push(())
+    };
     let queue = ServiceBuilder::new().layer(ErrorResponseLayer::new()).layer(QueueLayer::new(1, 1));
     let app = Router::new().route("/", routing::get(handler).layer(queue)).layer(receiver);
     assert_eq!(app.oneshot(get(&[])).await.unwrap().status(), 504);
@@ -245,4 +248,116 @@ fn futures_are_unpin_where_their_inner_futures_are() {
     is_unpin(RetryLayer::http().layer(HedgeLayer::http().layer(inner())));
     let timed = TimeoutLayer::default().layer(SenderDeadlineLayer::new().layer(inner()));
     is_unpin(ErrorResponseLayer::new().layer(CircuitBreakerLayer::http().layer(timed)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn run_to_end_reaches_a_queue_through_a_buffer_and_through_async_middleware() {
+    let handler = Backend::<_, Response<String>>::taking(300);
+    let queue = QueueLayer::new(2, 1).layer(handler.clone());
+    let receiver = ReceiverDeadlineLayer::new().timeout(ms(100)).run_to_end(true);
+    let buffered = ServiceBuilder::new().layer(&receiver).buffer(1).service(queue.clone());
+    let filtered =
+        tower::filter::AsyncFilter::new(queue, async |request| Ok::<_, BoxError>(request));
+    let _ = tokio::join!(buffered.oneshot(get(&[])), receiver.layer(filtered).oneshot(get(&[])));
+    sleep(ms(201)).await;
+    assert_eq!(Vec::from_iter(handler.seen().iter().map(|it| it.finished)), [Some(300); 2]);
+
+    let backend = Backend::<_, Response<String>>::taking(60_000);
+    let client = QueueLayer::new(1, 1).layer(backend.clone());
+    let forward = service_fn(move |request| call_now(client.clone(), request));
+    receiver.layer(forward).oneshot(get(&[])).await.unwrap();
+    sleep(ms(1)).await;
+    assert_eq!(backend.seen()[0].dropped, Some(100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn acceptance_crosses_a_buffer() {
+    let shutdown = Shutdown::new();
+    let service = ServiceBuilder::new()
+        .layer(TimeoutLayer::default().shutdown(&shutdown))
+        .buffer(1)
+        .layer(QueueLayer::new(1, 1))
+        .service_fn(async |_: Plain| Ok::<_, BoxError>(spawn(sleep(ms(1000)))));
+    service.oneshot(unlimited()).await.unwrap();
+    let (drained, took) = timed(shutdown.drain(ms(5000))).await;
+    assert_eq!((drained.finished(), took), (1, 1000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cached_call_that_nobody_awaits_keeps_no_shutdown_waiting() {
+    let shutdown = Shutdown::new();
+    let client = TimeoutLayer::default().shutdown(&shutdown).layer(sleeper());
+    let cached = Deadline::ignore(client.oneshot(WithDeadline::new(200))).map(Result::ok).shared();
+    let handler = service_fn(|_| cached.clone().map(Ok::<_, BoxError>));
+    TimeoutLayer::new(ms(10))
+        .shutdown(&shutdown)
+        .layer(handler)
+        .oneshot(unlimited())
+        .await
+        .unwrap_err();
+    assert_eq!(timed(shutdown.drain(ms(5000))).await.1, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn callers_who_poll_late_open_no_circuit() {
+    let service = CircuitBreakerLayer::new(retry_errors)
+        .min_calls(1)
+        .layer(TimeoutLayer::new(ms(100)).layer(sleeper()));
+    let late = call_now(service.clone(), unlimited());
+    sleep(ms(200)).await;
+    assert_eq!(kind(&late.await), Some(Timeout));
+    assert_eq!(outcome(&service, unlimited()).await.0, None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn neither_a_hedge_nor_a_handlers_body_starts_after_the_deadline() {
+    let backend = Backend::new(|_, _| (0, answer(503, &[("retry-after", "1")])));
+    let mut call =
+        call_now(HedgeLayer::http().layer(backend.clone()), get(&[("grpc-timeout", "2S")]));
+    assert!((&mut call).now_or_never().is_none());
+    let streaming = service_fn(async |_| {
+        let work = futures_util::stream::poll_fn(|_| -> Poll<Option<Result<_, BoxError>>> {
+            panic!("started")
+        });
+        Ok::<_, BoxError>(Response::new(http_body_util::StreamBody::new(work)))
+    });
+    let response =
+        ReceiverDeadlineLayer::new().layer(streaming).oneshot(get(&[("grpc-timeout", "2S")])).await;
+    sleep(ms(5000)).await;
+    assert_eq!((kind(&call.await), backend.starts()), (Some(DeadlineExceeded), vec![0]));
+    assert_eq!(kind(&response.unwrap().into_body().collect().await), Some(DeadlineExceeded));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_drivers_call_keeps_the_deadline_that_it_was_begun_with() {
+    let mut call = outbound::Outbound::new("driver").begin().unwrap();
+    let shared = async move { call.run(sleep(ms(200))).await.is_ok() }.shared();
+    assert_eq!(kind(&handling(10, shared.clone()).await), Some(Timeout));
+    assert!(shared.await);
+}
+
+#[test]
+fn a_runtime_that_polls_a_shared_call_and_goes_idle_does_not_take_its_timer() {
+    let runtime = || Builder::new_current_thread().enable_time().build().unwrap();
+    let (awaiting, idle) = (runtime(), runtime());
+    let hung = TimeoutLayer::new(ms(100)).layer(service_fn(|_| pending::<Result<(), Error>>()));
+    let shared = hung.oneshot(unlimited()).map(|result| kind(&result)).shared();
+    let task = awaiting.spawn(shared.clone());
+    awaiting.block_on(tokio::task::yield_now());
+    idle.block_on(async { shared.now_or_never() });
+    let ended = awaiting.block_on(async { timeout(ms(20_000), task).await });
+    assert_eq!(ended.unwrap().unwrap(), Some(Timeout));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_scope_borrows_a_future_no_longer_than_it_is_used() {
+    let mut work = Box::pin(sleep(ms(10)));
+    let mut scoped = after(5).scope(&mut work);
+    assert!((&mut scoped).now_or_never().is_none());
+    work.await;
+
+    let route = ErrorResponseLayer::new().layer(
+        TimeoutLayer::default().layer(service_fn(|_| pending::<Result<Response<String>, Error>>())),
+    );
+    assert_eq!(timed(after(100).scope(call_now(route, get(&[])))).await.1, 100);
 }

@@ -315,6 +315,9 @@ contract! {
     hedge_plain: unlimited, layered(HedgeLayer::new(never_again)), waits: true;
     breaker_http: http, layered(CircuitBreakerLayer::http().window(MAX).open_for(MAX)), waits: false;
     breaker_plain: unlimited, layered(CircuitBreakerLayer::new(never_again)), waits: false;
+    streaming_timeout_http: http, layered(TimeoutLayer::new(MAX).head_only(true).idle_timeout(MAX)), waits: false;
+    retry_with_a_rule: http, layered(RetryLayer::http().rule(|_| retry::Next::preset())), waits: true;
+    unready_breaker_http: http, layered(CircuitBreakerLayer::http().unready_when_open(true)), waits: false;
     from_the_kit: unlimited, layered(PaceLayer::new(ms(0))), waits: true;
 }
 
@@ -328,7 +331,10 @@ async fn the_manuals_rate_limiter_is_the_one_tested_and_spends_no_turn_in_vain()
 
 #[test]
 fn a_setting_that_cannot_work_panics_and_names_itself() {
-    let cases: [(&str, fn()); 14] = [
+    let cases: [(&str, fn()); 15] = [
+        ("unready_when_open", || {
+            drop(CircuitBreakerLayer::http().per_destination(true).unready_when_open(true))
+        }),
         ("concurrency", || drop(QueueLayer::new(0, 1))),
         ("max_size", || drop(BatchLayer::<Plain>::new(0, MAX))),
         ("max_in_flight", || drop(BatchLayer::<Plain>::new(1, MAX).max_in_flight(0))),

@@ -82,7 +82,7 @@ async fn pushback_delays_the_next_attempt() {
     let backend =
         Backend::new(|n, _| (0, if n == 0 { answer(503, &[("retry-after", "2")]) } else { ok() }));
     outcome(&HedgeLayer::http().delay(ms(10)).layer(backend.clone()), get(&[])).await;
-    assert_eq!(backend.starts(), [0, 2000]);
+    assert!(matches!(backend.starts()[..], [0, 2000..=2400]));
 }
 
 #[tokio::test(start_paused = true)]
@@ -117,5 +117,5 @@ async fn one_attempts_pushback_outlasts_anothers_plain_failure() {
     });
     outcome(&HedgeLayer::http().delay(ms(15)).max_attempts(3).layer(backend.clone()), get(&[]))
         .await;
-    assert_eq!(backend.starts(), [0, 15, 2020]);
+    assert!(matches!(backend.starts()[..], [0, 15, 2020..=2420]));
 }

@@ -102,9 +102,8 @@ async fn grpc_and_otlp_repeat_their_codes() {
     assert!(
         repeats(RetryLayer::grpc(), grpc(), || io_error(io::ErrorKind::ConnectionRefused)).await
     );
-    assert!(
-        !repeats(RetryLayer::grpc(), grpc(), || io_error(io::ErrorKind::ConnectionReset)).await
-    );
+    assert!(repeats(RetryLayer::grpc(), grpc(), || io_error(io::ErrorKind::ConnectionReset)).await);
+    assert!(!repeats(RetryLayer::grpc(), grpc(), || io_error(io::ErrorKind::NotFound)).await);
     assert!(!repeats(RetryLayer::grpc(), grpc(), ok).await, "a response that has begun");
 }
 
@@ -114,7 +113,7 @@ async fn retry_after_is_obeyed_if_it_fits_the_deadline() {
         let backend = Backend::new(|n, _| {
             (0, if n == 0 { answer(503, &[("retry-after", "2")]) } else { ok() })
         });
-        let call = RetryLayer::http().layer(backend.clone()).oneshot(get(&[]));
+        let call = RetryLayer::http().jitter(0.0).layer(backend.clone()).oneshot(get(&[]));
         let (response, took) = timed(after(left).scope(call)).await;
         assert_eq!(
             (response.unwrap().status().as_u16(), took),
@@ -163,7 +162,15 @@ fn throttled() -> Status {
 async fn otlp_waits_for_retry_info() {
     assert_eq!(
         starts(RetryLayer::otlp(), grpc(), |_| Ok(throttled().into_http())).await,
-        [0, 1250, 2500]
+        [0, 1250, 3750]
+    );
+    let busy = |_| {
+        let details = ErrorDetails::with_retry_info(Some(ms(50)));
+        Ok(Status::with_error_details(Code::Unavailable, "", details).into_http())
+    };
+    assert_eq!(
+        starts(RetryLayer::otlp().max_attempts(6), grpc(), busy).await,
+        [0, 50, 150, 350, 750, 1550]
     );
     let damaged =
         || answer(200, &[("grpc-status", "8"), ("grpc-status-details-bin", "Gv///////w")]);
@@ -192,4 +199,94 @@ async fn a_status_is_classified_above_a_generated_client() {
     assert_eq!(error.downcast::<Status>().unwrap().code(), Code::NotFound);
     assert_eq!(backend.starts(), [0, 100, 1350]);
     assert_eq!(counts.take(), [None, Some("1".to_owned()), Some("2".to_owned())]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn callers_that_are_told_the_same_wait_come_back_apart_and_none_early() {
+    let busy = || Backend::new(|_, _| (0, answer(503, &[("retry-after", "2")])));
+    let (retried, hedged) = (busy(), busy());
+    let retry = RetryLayer::http().max_attempts(2).layer(retried.clone());
+    let hedge = HedgeLayer::http().layer(hedged.clone());
+    let calls = (0..100).flat_map(|_| [start(&retry, get(&[])), start(&hedge, get(&[]))]);
+    futures_util::future::join_all(calls).await;
+    for starts in [retried.starts(), hedged.starts()] {
+        let again: std::collections::BTreeSet<_> = starts[100..].iter().copied().collect();
+        assert!(again.len() > 50 && again.iter().all(|at| (2000..=2400).contains(at)), "{again:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_no_server_saw_is_sent_again_at_once_and_at_no_cost() {
+    let refused = |_| io_error(io::ErrorKind::ConnectionRefused);
+    assert_eq!(starts(RetryLayer::http().budget(0.0, 0), post(&[]), refused).await, [0; 4]);
+    assert_eq!(starts(RetryLayer::grpc(), grpc(), refused).await, [0, 0, 0, 0, 100, 300]);
+
+    let backend = Backend::new(move |n, request: Request<String>| {
+        let count = request.headers().get("grpc-previous-rpc-attempts").cloned();
+        assert_eq!(count, (n == 2).then(|| 1.into()));
+        (0, if n == 0 { refused(n) } else { code(14) })
+    });
+    outcome(&RetryLayer::grpc().max_attempts(2).layer(backend.clone()), grpc()).await;
+    assert_eq!(backend.seen().len(), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_servers_own_deadline_is_its_answer_and_otlp_repeats_it() {
+    let call = async |takes, headers: &'static [(&str, &str)]| {
+        let backend = Backend::new(move |_, _| (takes, answer(200, headers)));
+        let client = RetryLayer::otlp().layer(SenderDeadlineLayer::new().layer(backend.clone()));
+        let result = after(8000).scope(client.oneshot(grpc())).await;
+        (kind(&result), backend.seen().len())
+    };
+    assert_eq!(call(0, &[("grpc-status", "4")]).await, (None, 3));
+    assert_eq!(call(7990, &[("grpc-status", "4")]).await, (Some(ErrorKind::DeadlineExceeded), 1));
+    let marked = &[("grpc-status", "4"), ("x-deadline-expired", "1")];
+    assert_eq!(call(0, marked).await, (Some(ErrorKind::DeadlineExceeded), 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_conflict_with_an_earlier_attempt_of_the_same_key_is_not_the_answer() {
+    let keyed = || post(&[("idempotency-key", "1")]);
+    let racing =
+        Backend::new(|n, _| if n == 0 { (100, answer(201, &[])) } else { (5, answer(409, &[])) });
+    let (response, took) =
+        timed(HedgeLayer::http().delay(ms(50)).layer(racing).oneshot(keyed())).await;
+    assert_eq!((response.unwrap().status().as_u16(), took), (201, 100));
+    let script = |n: usize| answer([504, 409, 201][n], &[]);
+    assert_eq!(starts(RetryLayer::http(), keyed(), script).await, [0, 100, 300]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fatal_grpc_status_ends_the_other_hedged_attempts() {
+    for (status, expected) in [(13, 55), (14, 1000)] {
+        let backend =
+            Backend::new(move |n, _| if n == 0 { (1000, code(0)) } else { (5, code(status)) });
+        assert_eq!(
+            outcome(&HedgeLayer::grpc().delay(ms(50)).layer(backend), grpc()).await,
+            (None, expected)
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rule_overrules_the_preset_within_its_limits() {
+    use retry::Next;
+    let with = |next: fn() -> Next| RetryLayer::http().rule(move |_| next());
+    assert_eq!(starts(with(Next::stop), get(&[]), |_| answer(503, &[])).await, [0]);
+    assert_eq!(starts(with(Next::preset), post(&[]), |_| answer(503, &[])).await, [0]);
+    assert_eq!(starts(with(Next::retry), post(&[]), |_| ok()).await, [0, 100, 300]);
+    assert_eq!(
+        starts(with(Next::retry), get(&[]), |_| Err(Error::new(ErrorKind::Closed).into())).await,
+        [0]
+    );
+
+    let failing = with(|| Next::retry_with(async { Err("no token".into()) }))
+        .layer(Backend::new(|_, _| (0, ok())));
+    assert_eq!(failing.oneshot(get(&[])).await.unwrap_err().to_string(), "no token");
+    let hung =
+        with(|| Next::retry_with(std::future::pending())).layer(Backend::new(|_, _| (0, ok())));
+    assert_eq!(
+        after(70).scope(outcome(&hung, get(&[]))).await,
+        (Some(ErrorKind::DeadlineExceeded), 70)
+    );
 }

@@ -162,3 +162,40 @@ async fn a_hung_backend_cannot_hold_the_process() {
     println!("stopped after {took:?}");
     assert!(took < ms(13_000));
 }
+
+#[tokio::test]
+async fn forwards_messages_as_a_proxy_must() {
+    let echo = async |headers: http::HeaderMap, body: String| {
+        let names = ["cookie", "te", "proxy-connection", "x-hop", "via", "max-forwards"];
+        let values = names.map(|name| Vec::from_iter(headers.get_all(name)));
+        ([("keep-alive", "timeout=5")], format!("{values:?} {body}"))
+    };
+    let gateway = start(serve(Router::new().fallback(any(echo))).await, None, &[]).await;
+    let ask = async |http2, method, headers: &[(&str, &str)], body: Body| {
+        let request = request(method, gateway.address, "/", headers).map(|_| body);
+        let (head, body) =
+            collect(client(http2).request(request).await.unwrap()).await.unwrap().into_parts();
+        assert!(!head.headers.contains_key("keep-alive"));
+        (String::from_utf8(body.to_bytes().into()).unwrap(), head.headers.get("via").cloned())
+    };
+    let chunked = Body::from_stream(futures_util::stream::iter([Ok::<_, Status>("query")]));
+    let hops = [
+        ("transfer-encoding", "chunked"),
+        ("te", "gzip"),
+        ("proxy-connection", "keep-alive"),
+        ("connection", "x-hop"),
+        ("x-hop", "1"),
+    ];
+    let (seen, via) = ask(false, "GET", &hops, chunked).await;
+    assert_eq!(
+        (&*seen, via.unwrap()),
+        (r#"[[], [], [], [], ["1.1 gateway"], []] query"#, "1.1 gateway".parse().unwrap())
+    );
+    let split = [("cookie", "a=1"), ("cookie", "b=2"), ("te", "trailers"), ("max-forwards", "3")];
+    let (seen, _) = ask(true, "OPTIONS", &split, Body::empty()).await;
+    assert_eq!(seen, r#"[["a=1; b=2"], ["trailers"], [], [], ["2 gateway"], ["2"]] "#);
+    assert_eq!(
+        ask(false, "OPTIONS", &[("max-forwards", "0")], Body::empty()).await,
+        (String::new(), None)
+    );
+}

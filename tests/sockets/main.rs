@@ -11,3 +11,4 @@ mod kit;
 mod otlp;
 mod outside;
 mod streams;
+mod transport;

@@ -80,6 +80,47 @@ async fn grpcio_as_the_server() {
     assert_eq!(server.line(), "cancelled");
 }
 
+/// Envoy in front of `upstream`, with these settings for the route, and its port.
+async fn envoy(upstream: SocketAddr, route: &str) -> (Process, u16) {
+    let port = free_port();
+    let config = include_str!("../python/envoy.yaml")
+        .replace("LISTEN_PORT", &port.to_string())
+        .replace("UPSTREAM_PORT", &upstream.port().to_string())
+        .replace("timeout: 60s", route);
+    blocking(move || {
+        let flags = ["--disable-hot-restart", "--concurrency", "1", "--config-yaml", &config];
+        let mut envoy = Process::start(venv_program("envoy").args(flags));
+        wait_for_port(&mut envoy, port);
+        (envoy, port)
+    })
+    .await
+}
+
+#[tokio::test]
+async fn what_envoy_lets_through_is_not_cut() {
+    let rows = || {
+        let rows = futures_util::StreamExt::take(ticks(Ok::<_, std::fmt::Error>("x"), None), 60);
+        axum::body::Body::from_stream(rows)
+    };
+    let upload = async |deadline: Option<Deadline>, body: String| {
+        format!("{} {}", body.len(), deadline.is_some())
+    };
+    let app = Router::new().route("/", get(async move || rows()).post(upload));
+    let upstream = serve(app.layer(ReceiverDeadlineLayer::new())).await;
+    let (_envoy, port) =
+        envoy(upstream, "timeout: 60s, retry_policy: { per_try_timeout: 1.5s }").await;
+    let ask = async |method, headers: &[(&str, &str)], body| {
+        let request = request(method, ([127, 0, 0, 1], port).into(), "/", headers).map(|_| body);
+        collect(client(false).request(request).await.unwrap()).await.unwrap().into_body().to_bytes()
+    };
+    let answers = tokio::join!(
+        ask("GET", &[], Default::default()),
+        ask("POST", &[], rows()),
+        ask("POST", &[("content-length", "60")], rows()),
+    );
+    assert_eq!(answers, ("x".repeat(60).into(), "60 false".into(), "60 true".into()));
+}
+
 #[tokio::test]
 async fn envoy_carries_the_deadline_between_two_services() {
     let visits = Visits::default();
@@ -92,23 +133,7 @@ async fn envoy_carries_the_deadline_between_two_services() {
     };
     let b = serve(Router::new().route("/", get(handler)).layer(ReceiverDeadlineLayer::new())).await;
 
-    let port = free_port();
-    let config = include_str!("../python/envoy.yaml")
-        .replace("LISTEN_PORT", &port.to_string())
-        .replace("UPSTREAM_PORT", &b.port().to_string());
-    let _envoy = blocking(move || {
-        let mut envoy = Process::start(venv_program("envoy").args([
-            "--disable-hot-restart",
-            "--concurrency",
-            "1",
-            "--config-yaml",
-            &config,
-        ]));
-        wait_for_port(&mut envoy, port);
-        envoy
-    })
-    .await;
-
+    let (_envoy, port) = envoy(b, "timeout: 60s").await;
     let to_envoy = SenderDeadlineLayer::new().dialect(Dialect::Envoy).layer(client(false));
     let forward = move || {
         let call =

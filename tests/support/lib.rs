@@ -23,4 +23,6 @@ mod manual {
     struct Config;
     #[doc = include_str!("../../docs/telemetry.md")]
     struct Telemetry;
+    #[doc = include_str!("../../docs/stacks.md")]
+    struct Stacks;
 }

@@ -6,7 +6,7 @@
 
 pub use crate::{
     breaker::key::KeyOf,
-    deadline::error::AsError,
+    deadline::sources::AsError,
     policy::{
         classify::Classify,
         preset::Inspect,

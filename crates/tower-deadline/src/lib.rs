@@ -112,8 +112,9 @@ pub use self::{
     },
     deadline::{
         Deadline,
-        error::{BoxError, Error, ErrorKind},
+        error::{Error, ErrorKind},
         request::{CallInfo, CallTimeout, HasDeadline, WithDeadline},
+        sources::BoxError,
     },
     error_response::ErrorResponseLayer,
     hedge::HedgeLayer,

@@ -1,6 +1,6 @@
 //! What the sender does for HTTP, for a driver of any other protocol.
 
-use std::time::Duration;
+use std::{future::poll_fn, pin::pin, time::Duration};
 
 use futures_util::FutureExt;
 use tracing::{Instrument, Span};
@@ -10,13 +10,13 @@ use crate::{
     deadline::{
         Deadline,
         clock::Moment,
-        error::{BoxError, Error, ErrorKind},
+        error::{Error, ErrorKind},
         request::CallInfo,
+        sources::BoxError,
     },
     kit::{detach::Detacher, entry::Admitted, guard::Guard},
     telemetry::{
-        metric::Metric,
-        report::{Report, millis},
+        report::{self, Report, millis},
         site::Site,
     },
 };
@@ -62,8 +62,9 @@ impl Outbound {
         let mut call = OutboundCall {
             limit: Limit::inherited(self.site, Deadline::current(), Moment::now()),
             report: Report::new(self.site, None, CallInfo::default),
-            span: span(self.site),
+            span: report::sender_span(self.site),
             detacher: self.detacher.clone(),
+            context: Scope::inherited(),
         };
         call.check()?;
         Ok(call)
@@ -76,6 +77,7 @@ pub struct OutboundCall {
     report: Report,
     span: Span,
     detacher: Detacher,
+    context: Scope,
 }
 
 opaque_debug!(OutboundCall);
@@ -90,7 +92,7 @@ impl OutboundCall {
     pub fn propagate(&mut self) -> Result<Option<Duration>, Error> {
         Ok(self.time_left()?.map(|left| {
             let limit = Duration::from_millis(millis(left).max(1));
-            propagated(self.limit.site, &self.span, limit);
+            report::propagated(self.limit.site, &self.span, limit);
             limit
         }))
     }
@@ -102,12 +104,13 @@ impl OutboundCall {
     /// `DeadlineExceeded` at the deadline. If that has passed already, `future` is never polled.
     pub async fn run<F: IntoFuture>(&mut self, future: F) -> Result<F::Output, Error> {
         self.check()?;
-        self.limit.narrow(Deadline::current());
         let work = future.into_future().map(Ok::<_, BoxError>).instrument(self.span.clone());
+        let guard = Guard::new(self.context.enter(|| Scope::nested(self.limit)));
         // The check above is that of the first poll.
-        let admitted =
-            Admitted { guard: Guard::new(Scope::nested(self.limit)) }.polled_even_if_late();
-        let result = admitted.run(|| work).await;
+        let mut work = pin!(Admitted { guard }.polled_even_if_late().run(|| work));
+        let result = poll_fn(|cx| work.as_mut().poll_work(cx)).await;
+        self.limit = work.as_mut().guard().map_or(self.limit, |guard| guard.scope.limit());
+        work.finish();
         result.map_err(|_| self.expired())
     }
 
@@ -124,7 +127,7 @@ impl OutboundCall {
         self.check()?;
         let site = self.limit.site;
         let start = || async { Ok::<_, Error>(future.await) };
-        let detached = self.detacher.spawn(site, Scope::erased(), start)?;
+        let detached = self.detacher.spawn(site, self.context.enter(Scope::erased), start)?;
         self.run(detached).await?.map_err(|_| Error::raised(ErrorKind::Closed, site.name()))
     }
 
@@ -150,13 +153,4 @@ impl OutboundCall {
             left => Ok(left),
         }
     }
-}
-
-pub(crate) fn span(site: Site) -> Span {
-    layer_span!("deadline_sender", site, propagated_timeout_ms, cancelled_by_deadline)
-}
-
-pub(crate) fn propagated(site: Site, span: &Span, limit: Duration) {
-    site.count(Metric::Propagated);
-    span.record("propagated_timeout_ms", millis(limit));
 }

@@ -17,12 +17,8 @@ use super::{
     roster::{Due, Taken},
 };
 use crate::{
-    context::{limit::Limit, scope::Scope, shutdown::Tickets, timer::Timer},
-    deadline::{
-        clock::Moment,
-        error::{BoxError, Error},
-        request::HasDeadline,
-    },
+    context::{limit::Limit, scope::Scope, tickets::Tickets, timer::Timer},
+    deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
     kit::{entry::Admitted, guard::Guard},
     telemetry::metric::Metric,
 };

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::pool::Seat;
 use crate::{
     context::limit::Limit,
-    deadline::{Deadline, error::BoxError},
+    deadline::{Deadline, sources::BoxError},
     kit::guarded::Guarded,
 };
 

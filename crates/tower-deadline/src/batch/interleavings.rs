@@ -11,7 +11,7 @@ use super::{
     roster::{Due, Member},
 };
 use crate::{
-    context::shutdown::Tickets,
+    context::tickets::Tickets,
     deadline::{Deadline, clock::Moment},
     telemetry::site::Site,
     util::sync::interleavings::explore,

@@ -1,7 +1,10 @@
 use std::{ops::Deref, slice, vec};
 
 use crate::{
-    deadline::{Deadline, request::HasDeadline},
+    deadline::{
+        Deadline,
+        request::{Carried, HasDeadline},
+    },
     policy::{
         preset::Inspect,
         repeat::{Cloned, Repeatable},
@@ -17,6 +20,7 @@ use crate::{
 pub struct Batch<T> {
     items: Vec<T>,
     deadline: Option<Deadline>,
+    carried: Carried,
 }
 
 impl<T> Batch<T> {
@@ -29,7 +33,7 @@ impl<T> Batch<T> {
 /// A batch with no deadline, for calling a service of batches directly.
 impl<T> From<Vec<T>> for Batch<T> {
     fn from(items: Vec<T>) -> Self {
-        Self { items, deadline: None }
+        Self { items, deadline: None, carried: Carried::default() }
     }
 }
 
@@ -66,6 +70,14 @@ impl<T> HasDeadline for Batch<T> {
 
     fn set_deadline(&mut self, deadline: Option<Deadline>) {
         self.deadline = deadline;
+    }
+
+    fn carried(&mut self) -> Option<Carried> {
+        Some(self.carried.clone())
+    }
+
+    fn set_carried(&mut self, carried: Carried) {
+        self.carried = carried;
     }
 }
 

@@ -4,7 +4,7 @@ use std::{error::Error as StdError, fmt, io, iter, sync::Arc};
 
 use tokio::sync::oneshot;
 
-use crate::deadline::error::{BoxError, Error};
+use crate::deadline::{error::Error, sources::BoxError};
 
 /// Where one member's result goes.
 pub(super) type Reply<R> = oneshot::Sender<Result<R, BoxError>>;

@@ -4,7 +4,7 @@ use slab::Slab;
 
 use super::response::Reply;
 use crate::{
-    context::shutdown::Tickets,
+    context::tickets::Tickets,
     deadline::{Deadline, clock::Moment, earliest},
     telemetry::metric::Metric,
 };

@@ -18,7 +18,7 @@ use super::{
     roster::Member,
 };
 use crate::{
-    deadline::{error::BoxError, request::HasDeadline},
+    deadline::{request::HasDeadline, sources::BoxError},
     kit::guarded::Guarded,
 };
 
@@ -75,7 +75,7 @@ where
     fn call(&mut self, mut item: T) -> Self::Future {
         let layer = &self.layer;
         let waiting = layer.entry.admit(&mut item).and_then(|mut admitted| {
-            let (limit, tickets) = (admitted.limit(), admitted.guard.scope.tickets().clone());
+            let (limit, tickets) = (admitted.limit(), admitted.guard.scope.tickets().held());
             let key = (layer.key.0)(&item);
             let weight = layer.weight.as_ref().map_or(1, |weight| (weight.0)(&item));
             let (reply, result) = oneshot::channel();

@@ -3,17 +3,15 @@
 use std::{
     collections::HashMap,
     hash::{BuildHasher, Hash, RandomState},
-    time::Duration,
+    mem,
+    sync::{Arc, MutexGuard},
 };
 
-use super::circuit::{Circuit, Epoch, Settings};
+use tokio::sync::Notify;
+
+use super::circuit::{Circuit, Permit, Settings};
 use crate::{
-    deadline::{
-        Deadline,
-        clock::Moment,
-        error::{Error, ErrorKind},
-    },
-    policy::classify::Health,
+    deadline::{Deadline, clock::Moment, error::Error},
     telemetry::site::Site,
     util::sync::Mutex,
 };
@@ -26,6 +24,8 @@ pub(super) type Key = Option<u64>;
 pub struct Circuits {
     hasher: RandomState,
     table: Mutex<Table>,
+    /// Wakes the services that are not ready because the shared circuit is open.
+    pub(super) changes: Arc<Notify>,
 }
 
 opaque_debug!(Circuits);
@@ -48,7 +48,7 @@ impl Circuits {
         settings: &Settings,
         site: Site,
         now: Moment,
-    ) -> Result<Epoch, Error> {
+    ) -> Result<Permit, Error> {
         let mut table = self.table.lock();
         let new = || Circuit::new(site, now);
         let circuit = match key {
@@ -60,23 +60,32 @@ impl Circuits {
                 return Err(Error::overloaded(site.name(), "max_circuits", settings.max_circuits));
             }
         };
-        circuit.admit(settings, now).map_err(|wait| circuit_open(site, wait))
+        let permit = circuit.admit(settings, now);
+        self.announce(mem::take(&mut circuit.changed), table);
+        permit
     }
 
-    /// The refusal that the shared circuit would give now.
-    pub(super) fn shared_refusal(&self, settings: &Settings) -> Option<Duration> {
-        self.table.lock().shared.as_ref()?.refusal(settings, Moment::now())
+    /// Shows `read` the shared circuit, if there is one yet.
+    pub(super) fn shared<T>(&self, read: impl FnOnce(&Circuit) -> Option<T>) -> Option<T> {
+        read(self.table.lock().shared.as_ref()?)
     }
 
-    pub(super) fn record(&self, key: Key, epoch: Epoch, health: Health, settings: &Settings) {
-        let now = Moment::now();
+    pub(super) fn update(&self, key: Key, change: impl FnOnce(&mut Circuit)) {
         let mut table = self.table.lock();
         let circuit = match key {
             None => table.shared.as_mut(),
             Some(key) => table.keyed.get_mut(&key),
         };
         if let Some(circuit) = circuit {
-            circuit.record(epoch, health, settings, now);
+            change(circuit);
+            self.announce(mem::take(&mut circuit.changed), table);
+        }
+    }
+
+    fn announce(&self, has_changed: bool, lock: MutexGuard<'_, Table>) {
+        drop(lock);
+        if has_changed {
+            self.changes.notify_waiters();
         }
     }
 }
@@ -92,8 +101,4 @@ impl Table {
         }
         self.keyed.len() < settings.max_circuits
     }
-}
-
-pub(super) fn circuit_open(site: Site, wait: Duration) -> Error {
-    Error::raised(ErrorKind::CircuitOpen, site.name()).with_retry_after(wait)
 }

@@ -7,14 +7,11 @@ use std::{
 
 use pin_project_lite::pin_project;
 
-use super::{circuit::Epoch, circuits::Key, layer::CircuitBreakerLayer};
+use super::{layer::CircuitBreakerLayer, pass::Pass};
 use crate::{
-    deadline::{
-        Deadline,
-        error::{BoxError, Error},
-    },
+    deadline::sources::BoxError,
     kit::guarded::Guarded,
-    policy::classify::{Classify, Health, Nature},
+    policy::classify::{Classify, Nature},
 };
 
 pin_project! {
@@ -46,40 +43,25 @@ where
     }
 }
 
-/// One call's passage through a circuit. However the call ends, dropping this records it.
-pub(super) struct Pass<C, K> {
-    layer: Arc<CircuitBreakerLayer<C, K>>,
-    key: Key,
-    epoch: Epoch,
-    health: Health,
-}
-
-impl<C, K> Pass<C, K> {
-    pub(super) fn new(layer: Arc<CircuitBreakerLayer<C, K>>, key: Key, epoch: Epoch) -> Self {
-        Self { layer, key, epoch, health: Health::Unknown }
-    }
-}
-
-impl<C, K> Drop for Pass<C, K> {
-    fn drop(&mut self) {
-        let layer = &self.layer;
-        layer.circuits.record(self.key, self.epoch, self.health, &layer.settings);
-    }
-}
-
 pin_project! {
     pub(super) struct Counted<F, C, K, Req> {
         #[pin]
         call: F,
         nature: Nature,
-        pass: Pass<C, K>,
+        layer: Arc<CircuitBreakerLayer<C, K>>,
+        pass: Arc<Pass>,
         request: PhantomData<fn(Req)>,
     }
 }
 
 impl<F, C, K, Req> Counted<F, C, K, Req> {
-    pub(super) fn new(call: F, nature: Nature, pass: Pass<C, K>) -> Self {
-        Self { call, nature, pass, request: PhantomData }
+    pub(super) fn new(
+        call: F,
+        nature: Nature,
+        layer: Arc<CircuitBreakerLayer<C, K>>,
+        pass: Arc<Pass>,
+    ) -> Self {
+        Self { call, nature, layer, pass, request: PhantomData }
     }
 }
 
@@ -94,15 +76,8 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let result = ready!(this.call.poll(cx)).map_err(Into::into);
-        let (_, health) = this.pass.layer.classifier.judge(*this.nature, &result);
-        // A failure that arrives with the caller's deadline is most likely its echo.
-        let is_echo = || {
-            result.as_ref().err().and_then(Error::find).is_none()
-                && Deadline::current().is_some_and(Deadline::is_expired)
-        };
-        if health != Health::Bad || !is_echo() {
-            this.pass.health = health;
-        }
+        let (_, health) = this.layer.classifier.judge(*this.nature, &result);
+        this.pass.answered(health, result.as_ref().map(C::response_head));
         Poll::Ready(result)
     }
 }

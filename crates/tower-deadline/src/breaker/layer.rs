@@ -4,13 +4,16 @@ use tower_layer::Layer;
 
 use super::{circuit::Settings, circuits::Circuits, key::PerKey, service::CircuitBreaker};
 use crate::{
-    deadline::error::BoxError,
+    deadline::sources::BoxError,
     kit::entry::Entry,
     policy::{
         classify::{Classifier, Verdict},
         preset::Preset,
     },
 };
+
+const ONE_CIRCUIT: &str =
+    "unready_when_open needs one circuit, since readiness comes before the request";
 
 /// Refuses calls to a server that keeps failing. See the [module](super) for an example.
 ///
@@ -31,8 +34,7 @@ impl CircuitBreakerLayer {
         Self::with(Preset::http())
     }
 
-    /// Counts transport errors, `Timeout` and gRPC's server errors as failures. A status that
-    /// comes in the trailers of a response which has begun is not seen. See [`Preset`].
+    /// Counts transport errors, `Timeout` and gRPC's server errors as failures. See [`Preset`].
     pub fn grpc() -> Self {
         Self::with(Preset::grpc())
     }
@@ -60,18 +62,45 @@ impl<C> CircuitBreakerLayer<C> {
     }
 
     /// Whether each host and port in a request's URI has a circuit of its own. Default: `false`.
+    ///
+    /// # Panics
+    ///
+    /// Together with `unready_when_open`.
     #[must_use]
+    #[track_caller]
     pub fn per_destination(mut self, per_destination: bool) -> Self {
+        assert!(!(per_destination && self.settings.unready_when_open), "{ONE_CIRCUIT}");
         self.per_destination = per_destination;
         self
     }
 
-    /// Gives each distinct `key` a circuit of its own.
+    /// Whether the service is not ready while its circuit is open. A load balancer then leaves its
+    /// endpoint out until a probe is due. Make a new layer for each endpoint, since clones share the
+    /// circuit. Default: `false`, which refuses calls with `CircuitOpen`.
+    ///
+    /// # Panics
+    ///
+    /// Together with `per_destination` or `per_key`.
     #[must_use]
+    #[track_caller]
+    pub fn unready_when_open(mut self, unready: bool) -> Self {
+        assert!(!(unready && self.per_destination), "{ONE_CIRCUIT}");
+        self.settings.unready_when_open = unready;
+        self
+    }
+
+    /// Gives each distinct `key` a circuit of its own.
+    ///
+    /// # Panics
+    ///
+    /// After `unready_when_open`.
+    #[must_use]
+    #[track_caller]
     pub fn per_key<Req, K: Hash>(
         self,
         key: impl Fn(&Req) -> K + Send + Sync + 'static,
     ) -> CircuitBreakerLayer<C, PerKey<Req>> {
+        assert!(!self.settings.unready_when_open, "{ONE_CIRCUIT}");
         CircuitBreakerLayer {
             entry: self.entry,
             classifier: self.classifier,
@@ -134,7 +163,8 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     }
 
     /// How many calls a half-open circuit lets through. It closes when all have succeeded. A probe
-    /// that is dropped, or whose result does not count, frees its place. Default: 1.
+    /// that is dropped, or whose result does not count, frees its place. So does one that is still under
+    /// way after `open_for` (at least 1 s), which has passed if its response has begun well. Default: 1.
     ///
     /// # Panics
     ///

@@ -8,6 +8,14 @@
 //! was cancelled, counts neither way, so an impatient client cannot open the circuit for everyone.
 //! Put a [`TimeoutLayer`](crate::TimeoutLayer) below the breaker, so that a hung server does count.
 //!
+//! With a preset and a [sender](crate::sender) below, the whole call is judged: a gRPC status in the
+//! trailers, and a body that breaks or stalls. The refusal says why the circuit opened, and has the
+//! last failure as its source.
+//!
+//! A `Timeout` does not count if the request's own body kept the server waiting. Only a retry or a
+//! hedge above can watch a body, even one with `max_attempts(1)`. Without one, the `Timeout` of a
+//! plain HTTP request whose body may be a stream, such as a POST of axum's `Body`, never counts.
+//!
 //! ```
 //! use tower::{BoxError, ServiceBuilder, ServiceExt};
 //! use tower_deadline::{CircuitBreakerLayer, Error, ErrorKind};
@@ -30,6 +38,7 @@ mod circuits;
 mod future;
 pub(crate) mod key;
 mod layer;
+mod pass;
 mod service;
 
 pub use self::{

@@ -1,21 +1,22 @@
 use std::{
+    pin::Pin,
     sync::Arc,
-    task::{Context, Poll},
-    time::Duration,
+    task::{Context, Poll, ready},
 };
 
+use tokio::sync::futures::OwnedNotified;
 use tower_service::Service;
 
 use super::{
-    circuits::circuit_open,
-    future::{Counted, Pass, ResponseFuture},
+    future::{Counted, ResponseFuture},
     key::KeyOf,
     layer::CircuitBreakerLayer,
+    pass::{Pass, UploadSight},
 };
 use crate::{
-    context::limit::Limit,
-    deadline::{error::BoxError, request::HasDeadline},
-    kit::guarded::Guarded,
+    context::{limit::Limit, observer::AskedToObserve, timer::Timer},
+    deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
+    kit::{guarded::Guarded, readiness::Readiness},
     policy::{classify::Classify, preset::Preset},
 };
 
@@ -25,15 +26,44 @@ pub struct CircuitBreaker<S, C = Preset, K = ()> {
     inner: S,
     layer: Arc<CircuitBreakerLayer<C, K>>,
     /// Set when this service said it was ready though the inner one was not, in order to refuse.
-    refusal: Option<Duration>,
+    refusal: Option<Error>,
+    readiness: Readiness,
+    reopening: Option<Reopening>,
 }
 
 impl<S, C, K> CircuitBreaker<S, C, K> {
     pub(super) fn new(inner: S, layer: Arc<CircuitBreakerLayer<C, K>>) -> Self {
-        Self { inner, layer, refusal: None }
+        Self { inner, layer, refusal: None, readiness: Readiness::default(), reopening: None }
     }
 
     inner_accessors!();
+
+    /// Ready when the shared circuit would let a call through.
+    fn poll_circuit(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let CircuitBreakerLayer { circuits, settings, .. } = &*self.layer;
+        let refuses_until = || circuits.shared(|it| it.refuses_until(settings, Moment::now()));
+        while let Some(until) = refuses_until() {
+            // The wait for a change begins before the look at the circuit, so that none is missed.
+            let Some(Reopening { change, timer }) = &mut self.reopening else {
+                let change = Box::pin(circuits.changes.clone().notified_owned());
+                self.reopening = Some(Reopening { change, timer: Timer::default() });
+                continue;
+            };
+            if change.as_mut().poll(cx).is_pending() {
+                ready!(timer.poll(until, cx));
+            }
+            self.reopening = None;
+        }
+        self.reopening = None;
+        Poll::Ready(())
+    }
+}
+
+/// The wait of a service that is not ready because its circuit is open.
+#[derive(Debug)]
+struct Reopening {
+    change: Pin<Box<OwnedNotified>>,
+    timer: Timer,
 }
 
 impl<S: Clone, C, K> Clone for CircuitBreaker<S, C, K> {
@@ -54,31 +84,43 @@ where
     type Future = ResponseFuture<S::Future, C, K, Req>;
 
     /// Ready when the inner service is, or when the circuit is open: nobody should have to wait
-    /// for a dead server in order to be refused.
+    /// for a dead server in order to be refused. With `unready_when_open`, an open one is not ready.
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        let readiness = self.inner.poll_ready(cx).map_err(Into::into);
-        self.refusal = match readiness {
-            Poll::Pending => self.layer.circuits.shared_refusal(&self.layer.settings),
-            Poll::Ready(_) => None,
-        };
-        self.refusal.map_or(readiness, |_| Poll::Ready(Ok(())))
+        self.refusal = None;
+        if self.layer.settings.unready_when_open && self.poll_circuit(cx).is_pending() {
+            return self.readiness.poll::<BoxError>(Poll::Pending, cx);
+        }
+        let inner = self.inner.poll_ready(cx);
+        if inner.is_pending() {
+            let CircuitBreakerLayer { circuits, settings, .. } = &*self.layer;
+            self.refusal = circuits.shared(|circuit| circuit.check(settings, Moment::now()).err());
+        }
+        self.readiness.poll(if self.refusal.is_some() { Poll::Ready(Ok(())) } else { inner }, cx)
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
         let (layer, refusal) = (&self.layer, self.refusal.take());
         let call = layer.entry.admit(&mut request).and_then(|admitted| {
+            let admitted = refusal.map_or_else(|| self.readiness.check(admitted), Err)?;
             let Limit { site, since, .. } = admitted.limit();
-            if let Some(wait) = refusal {
-                return Err(circuit_open(site, wait));
-            }
             let key = match layer.per_destination {
                 true => layer.circuits.key(request.call_info().destination()),
                 false => layer.key.key_of(&request, &layer.circuits),
             };
-            let epoch = layer.circuits.admit(key, &layer.settings, site, since)?;
-            let (pass, nature) =
-                (Pass::new(layer.clone(), key, epoch), layer.classifier.nature(&request));
-            Ok(admitted.run(|| Counted::new(self.inner.call(request), nature, pass)))
+            let upload = match request.with_extensions(|it| it.get().cloned()).flatten() {
+                Some(upload) => UploadSight::Watched(upload),
+                None if C::may_stream(&request) => UploadSight::Unseen,
+                None => UploadSight::Whole,
+            };
+            let permit = layer.circuits.admit(key, &layer.settings, site, since)?;
+            let pass =
+                Pass::new(layer.circuits.clone(), layer.settings, (key, permit), since, upload);
+            if C::IS_PRESET {
+                let observer = Arc::downgrade(&pass);
+                request.with_extensions(|extensions| AskedToObserve::add(extensions, observer));
+            }
+            let nature = layer.classifier.nature(&request);
+            Ok(admitted.run(|| Counted::new(self.inner.call(request), nature, layer.clone(), pass)))
         });
         ResponseFuture::new(call.unwrap_or_else(Guarded::refused))
     }

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     breaker::CircuitBreakerLayer,
-    deadline::error::BoxError,
+    deadline::sources::BoxError,
     hedge::HedgeLayer,
     policy::{
         budget::Budget,
@@ -182,11 +182,23 @@ section! {
         probes: u32 = positive_count,
         per_destination: bool = flag,
         max_circuits: usize = positive_count,
+        unready_when_open: bool = flag,
         name: String = name,
     }
+    check BreakerConfig::check;
 }
 
 impl BreakerConfig {
+    fn check(&self, table: &Field<'_>) -> Result<(), Refusal> {
+        let table = &table.path;
+        match (self.unready_when_open, self.per_destination) {
+            (Some(true), Some(true)) => Err(format!(
+                "`{table}.unready_when_open` and `{table}.per_destination` are both set: keep one"
+            )),
+            _ => Ok(()),
+        }
+    }
+
     /// [`CircuitBreakerLayer::http`] with these settings.
     pub fn http(&self) -> CircuitBreakerLayer {
         self.apply(CircuitBreakerLayer::http())
@@ -207,7 +219,8 @@ impl BreakerConfig {
 
     fn apply<C>(&self, layer: CircuitBreakerLayer<C>) -> CircuitBreakerLayer<C> {
         apply!(self => layer;
-            failure_rate, min_calls, window, open_for, probes, per_destination, max_circuits, name)
+            failure_rate, min_calls, window, open_for, probes, per_destination, max_circuits,
+            unready_when_open, name)
     }
 }
 
@@ -218,6 +231,8 @@ section! {
         min_timeout: Option<Duration> = min_timeout,
         reserve: Duration = duration,
         count_readiness: bool = flag,
+        head_only: bool = flag,
+        idle_timeout: Duration = duration,
         max_detached: usize = positive_count,
         name: String = name,
     }
@@ -233,7 +248,7 @@ impl TimeoutConfig {
             Some(None) => layer.unchecked(),
             checked => layer.min_timeout(checked.flatten().unwrap_or_default()).detachable(),
         };
-        apply!(self => layer; reserve, max_detached, name)
+        apply!(self => layer; reserve, head_only, idle_timeout, max_detached, name)
     }
 
     pub(super) fn timeout(&self) -> Duration {

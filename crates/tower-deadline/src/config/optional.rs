@@ -9,7 +9,7 @@ use futures_util::{
 use tower_layer::Layer;
 use tower_service::Service;
 
-use crate::deadline::error::BoxError;
+use crate::deadline::sources::BoxError;
 
 /// A service `S`, or the service `L` that a layer made of it if the config has that layer.
 #[derive(Clone, Debug)]

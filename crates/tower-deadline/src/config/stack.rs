@@ -165,8 +165,9 @@ impl<S> Layer<S> for ClientStack {
     fn layer(&self, inner: S) -> Self::Service {
         // These two decide the type of the request body, so an absent one is there with a single
         // attempt, which records and repeats nothing.
-        let hedge = self.hedge.clone().unwrap_or_else(|| HedgeLayer::http().max_attempts(1));
+        let mut hedge = self.hedge.clone().unwrap_or_else(|| HedgeLayer::http().max_attempts(1));
         let mut retry = self.retry.clone().unwrap_or_else(|| RetryLayer::http().max_attempts(1));
+        (retry.is_absent, hedge.is_absent) = (self.retry.is_none(), self.hedge.is_none());
         if let Some(shutdown) = &self.shutdown {
             retry = retry.shutdown(shutdown);
         }

@@ -72,7 +72,7 @@ impl Cancellation {
             }
         };
         match &self.record {
-            Some(record) => drop(select(pin!(record.wait()), pin!(expiry)).await),
+            Some(record) => _ = select(pin!(record.wait()), pin!(expiry)).await,
             None => expiry.await,
         }
         self.reason().unwrap_or(CancelReason::Expired)

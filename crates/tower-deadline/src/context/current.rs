@@ -8,7 +8,7 @@ use std::{
 
 use super::{
     record::{Origin, Record},
-    shutdown::Tickets,
+    tickets::Tickets,
 };
 use crate::deadline::Deadline;
 
@@ -17,7 +17,7 @@ thread_local! {
     // That also keeps it usable from the destructors of other thread-locals.
     static CURRENT: ManuallyDrop<Current> = const {
         ManuallyDrop::new(Current {
-            context: RefCell::new(RequestContext { record: None, tickets: Tickets::NONE }),
+            context: RefCell::new(RequestContext { record: None, tickets: Tickets::None }),
             notes: Cell::new(CallNotes::NONE),
         })
     };
@@ -89,16 +89,17 @@ impl Deadline {
     }
 }
 
-/// What a layer tells the layers below it, for as long as its own `Service::call` runs.
+/// What a layer tells the layers below it while it calls one of their `Service` methods.
 ///
 /// Unlike the context, the notes are gone by the time a future is polled. So they reach the layers
 /// of the same stack, and not the clients that a handler calls.
 #[derive(Clone, Copy)]
 pub(crate) struct CallNotes {
-    /// A timeout is above. It is gone once the response head has passed it, so a sender blames an
-    /// expiry of the body in its name.
+    /// During `call`: a timeout is above. A timeout's future ends at the response head, so the sender
+    /// has to blame an expiry of the body in that timeout's name.
     pub(crate) has_timeout: bool,
-    /// A receiver or an error layer is above, so what is below is a server's handler.
+    /// During `poll_ready`: a receiver or an error layer is asking. Middleware passes that question
+    /// on and a handler does not, so a layer that hears it stands between the server and its handler.
     pub(crate) is_server: bool,
 }
 

@@ -9,11 +9,34 @@ use crate::{
         Deadline,
         clock::{Moment, nanos},
         earliest,
-        error::{BoxError, Error, ErrorKind},
+        error::{Error, ErrorKind},
         request::CallTimeout,
+        sources::BoxError,
     },
     telemetry::{metric::Metric, report::Report, site::Site},
 };
+
+/// The deadlines that a request arrives with.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Arriving {
+    pub(crate) deadline: Option<Deadline>,
+    /// The earliest of those that are new to the current context, and also cover a response body.
+    pub(crate) body: Option<Deadline>,
+}
+
+impl Arriving {
+    /// From the `current` deadline, the one `carried` on the request, and one `stated` in its headers.
+    #[inline]
+    pub(crate) fn new(
+        current: Option<Deadline>,
+        carried: Option<Deadline>,
+        stated: Option<Deadline>,
+    ) -> Self {
+        // A layer above writes the current deadline on the request, and that may be for the head only.
+        let body = earliest(carried.filter(|_| carried != current), stated);
+        Self { deadline: earliest(current, body), body }
+    }
+}
 
 /// The settings that turn an arriving deadline into a [`Limit`], in nanoseconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,11 +46,14 @@ pub(crate) struct Rule {
     /// `None` is unchecked.
     pub(crate) min_timeout: Option<u64>,
     pub(crate) reserve: u64,
+    /// `timeout` ends at the response head.
+    pub(crate) head_only: bool,
 }
 
 impl Rule {
     /// Refuses an expired deadline, and passes on any other.
-    pub(crate) const INHERIT: Self = Self { timeout: 0, min_timeout: Some(0), reserve: 0 };
+    pub(crate) const INHERIT: Self =
+        Self { timeout: 0, min_timeout: Some(0), reserve: 0, head_only: false };
 
     #[inline]
     pub(crate) fn capped(timeout: Duration) -> Self {
@@ -57,7 +83,7 @@ impl Rule {
     pub(crate) fn apply(
         self,
         site: Site,
-        arrived: Option<Deadline>,
+        Arriving { deadline: arrived, body }: Arriving,
         now: Moment,
     ) -> Result<Limit, Error> {
         let mut allowed = arrived;
@@ -77,7 +103,8 @@ impl Rule {
         if !own && cap != deadline && cap.is_some() {
             site.count(Metric::Shortened);
         }
-        Ok(Limit { site, since: now, arrived, deadline, cap: cap.filter(|_| own) })
+        let body = earliest(body, cap.filter(|_| !self.head_only));
+        Ok(Limit { site, since: now, arrived, deadline, body, cap: cap.filter(|_| own) })
     }
 }
 
@@ -102,6 +129,9 @@ pub(crate) struct Limit {
     pub(crate) arrived: Option<Deadline>,
     /// What the layer enforces and passes on.
     pub(crate) deadline: Option<Deadline>,
+    /// What this layer adds to the limits on a streamed response. Those of the calls around it are
+    /// not included.
+    pub(super) body: Option<Deadline>,
     /// The layer's own cap, if that was the earlier limit.
     cap: Option<Deadline>,
 }
@@ -109,7 +139,7 @@ pub(crate) struct Limit {
 impl Limit {
     /// `deadline` as it is, unchecked and with no cap.
     pub(crate) fn inherited(site: Site, deadline: Option<Deadline>, since: Moment) -> Self {
-        Self { site, since, arrived: deadline, deadline, cap: None }
+        Self { site, since, arrived: deadline, deadline, body: deadline, cap: None }
     }
 
     #[inline]
@@ -179,7 +209,7 @@ impl Limit {
     }
 
     /// The error to give in place of `error`, if a layer or server further down noticed this
-    /// layer's cap or reserve first. To them it was the arriving deadline.
+    /// layer's cap or reserve first. They cannot know whose limit it is, and call it `DeadlineExceeded`.
     #[cold]
     pub(crate) fn reblame(&self, error: &(dyn StdError + 'static)) -> Option<Error> {
         let noticed = self.find_in(error)?;

@@ -3,13 +3,16 @@
 //! The context is a [`Record`](record::Record), which has the deadline and the cancellation, and the
 //! request's shutdown tickets. Each call to a layer derives its own from the current one, and keeps
 //! it in a [`Scope`](scope::Scope). The call's future makes that current for the length of each poll.
-//! So the context of a call does not depend on who polls it.
+//! So the context of a call does not depend on who polls it. The one exception is a `Deadline::scope`
+//! that is put around the future; see [`Scope::adopt_explicit`](scope::Scope::adopt_explicit).
 
 pub(crate) mod cancellation;
 pub(crate) mod current;
 pub(crate) mod limit;
+pub(crate) mod observer;
 pub(crate) mod record;
 pub(crate) mod scope;
 pub(crate) mod scoped;
 pub(crate) mod shutdown;
+pub(crate) mod tickets;
 pub(crate) mod timer;

@@ -28,12 +28,14 @@ pub(super) enum Origin {
     Layer(Limit),
     /// A layer that obeys this limit alone, and not even a scope that is put around its call.
     Isolated(Limit),
-    /// `Deadline::scope`, with the earliest deadline of the scopes that are directly nested here.
+    /// `Deadline::scope`, with its deadline. In `a.scope(b.scope(…))` it is the earlier of the two.
     Explicit(Deadline),
     /// `Deadline::ignore`, or other work that leaves its request's deadline behind.
     Erased,
-    /// `Deadline::inherit` or `spawn`.
+    /// `Deadline::inherit` or `spawn`. It is never cancelled by itself, so many tasks can share one.
     Inherited,
+    /// A layer that has no limit to enforce.
+    Passive,
 }
 
 impl Origin {

@@ -9,7 +9,8 @@ use super::{
     current::RequestContext,
     limit::Limit,
     record::{CancelReason, Origin, Record},
-    shutdown::{Shutdown, StopWatcher, Tickets},
+    shutdown::Shutdown,
+    tickets::{StopWatcher, Tickets},
 };
 use crate::deadline::{Deadline, earliest};
 
@@ -44,12 +45,35 @@ impl Scope {
 
     /// For a task that works for the current request. Dropping it cancels nothing.
     pub(crate) fn inherited() -> Self {
-        Self::new(Origin::Inherited, Deadline::current())
+        // Sharing the record keeps a task that spawns its successor from growing a lineage.
+        let RequestContext { record, tickets } = RequestContext::with(|it| it.clone());
+        let record = match record {
+            Some(record) if !matches!(record.origin, Origin::Inherited) => {
+                Some(Record::new(Origin::Inherited, record.deadline.get(), Some(record)))
+            }
+            shared => shared,
+        };
+        Self { context: RequestContext { record, tickets: tickets.held() }, stop: None }
+    }
+
+    /// For a layer that passes the current deadline on, and does not enforce it.
+    pub(crate) fn passive() -> Self {
+        Self::new(Origin::Passive, Deadline::current())
     }
 
     /// For work that has no deadline, and is not cancelled with the current request.
     pub(crate) fn erased() -> Self {
-        Self::new(Origin::Erased, None)
+        let mut scope = Self::new(Origin::Erased, None);
+        scope.context.tickets = scope.context.tickets.held();
+        scope
+    }
+
+    /// For `Deadline::ignore`. Its future may be cached for other requests, and lie unfinished for
+    /// long, so it does not keep a shutdown waiting.
+    pub(super) fn ignoring() -> Self {
+        let mut scope = Self::new(Origin::Erased, None);
+        scope.context.tickets = scope.context.tickets.lent();
+        scope
     }
 
     /// For `Deadline::scope`.
@@ -87,6 +111,16 @@ impl Scope {
         })
     }
 
+    /// The deadline of a streamed response, which leaves out the limits that end at its head.
+    pub(crate) fn body_deadline(&self) -> Option<Deadline> {
+        let deadlines = self.context.record.as_ref()?.lineage().map(|record| match record.origin {
+            Origin::Layer(limit) | Origin::Isolated(limit) => limit.body,
+            Origin::Explicit(deadline) => Some(deadline),
+            Origin::Erased | Origin::Inherited | Origin::Passive => None,
+        });
+        deadlines.flatten().min()
+    }
+
     pub(crate) fn tickets(&mut self) -> &mut Tickets {
         &mut self.context.tickets
     }
@@ -94,13 +128,13 @@ impl Scope {
     /// At the first poll: takes on the deadline of a `Deadline::scope` that was put around the call
     /// after it was made, as in `deadline.scope(service.call(request))`.
     ///
-    /// The outermost layer finds that scope directly around it. Each layer below finds the deadline
-    /// in the context that made its call. Any other context is only polling, and changes nothing.
+    /// The outermost layer is polled by that scope itself, and takes its deadline. Each layer below is
+    /// polled by the layer that called it, which has just taken it, and follows suit. Any other poller
+    /// has nothing to do with this call, and changes nothing.
     #[inline]
     pub(crate) fn adopt_explicit(&mut self) {
-        let Some(record) = self.context.record.as_ref().filter(|it| it.origin.is_nested()) else {
-            return;
-        };
+        let adopts = |it: &&Arc<Record>| matches!(it.origin, Origin::Layer(_) | Origin::Passive);
+        let Some(record) = self.context.record.as_ref().filter(adopts) else { return };
         let deadline = RequestContext::with(|poller| match (&record.parent, &poller.record) {
             (Some(maker), Some(polling)) if Arc::ptr_eq(maker, polling) => maker.deadline.get(),
             _ => poller.explicit(),
@@ -111,8 +145,7 @@ impl Scope {
     /// Makes the call accepted work of `shutdown`. Fails if that has begun, unless it had accepted
     /// the request already.
     pub(crate) fn join(&mut self, shutdown: &Shutdown) -> bool {
-        self.stop = self.context.tickets.join(shutdown).map(Box::new);
-        self.stop.is_some()
+        self.context.tickets.join(shutdown).map(|stop| self.stop = stop.map(Box::new)).is_ok()
     }
 
     /// Runs `work` in this context.
@@ -147,6 +180,17 @@ impl Scope {
         let record = self.context.record.as_ref();
         record.filter(|it| !matches!(it.origin, Origin::Inherited)).inspect(|it| it.cancel(reason));
     }
+}
+
+/// Whether this code runs for some request, or under some scope.
+pub(crate) fn is_in_request() -> bool {
+    RequestContext::with(|current| current.record.is_some())
+}
+
+/// Runs `work` as if outside any request, except that the request's shutdowns still wait for it.
+pub(crate) fn without_deadline<T>(work: impl FnOnce() -> T) -> T {
+    let tickets = RequestContext::with(|current| current.tickets.clone());
+    RequestContext { record: None, tickets }.enter(work)
 }
 
 impl Drop for Scope {

@@ -52,7 +52,7 @@ impl Deadline {
         Scoped::with(Stage::Ignores, future.into_future())
     }
 
-    /// Gives `future` the current deadline and [`Cancellation`], wherever it is polled later.
+    /// Gives `future` the current deadline and [`Cancellation`](crate::Cancellation), wherever it is polled later.
     ///
     /// It is [`spawn`] for a `JoinSet`, a `LocalSet` or another executor. It also keeps a
     /// shared future from taking on the deadline of whoever polls it.
@@ -61,7 +61,7 @@ impl Deadline {
     }
 }
 
-/// `tokio::spawn`, with the current deadline and [`Cancellation`] handed to the new task.
+/// `tokio::spawn`, with the current deadline and [`Cancellation`](crate::Cancellation) handed to the new task.
 ///
 /// The task is not aborted at the deadline, but the calls that it makes through the layers end
 /// there. A [`Shutdown`](crate::Shutdown) that accepted the request waits for the task.
@@ -77,7 +77,7 @@ where
     tokio::spawn(Deadline::inherit(future))
 }
 
-/// `tokio::task::spawn_blocking`, with the current deadline and [`Cancellation`] handed to
+/// `tokio::task::spawn_blocking`, with the current deadline and [`Cancellation`](crate::Cancellation) handed to
 /// `work`, which can check either between steps.
 ///
 /// # Panics
@@ -98,17 +98,8 @@ pin_project! {
     #[must_use = "futures do nothing unless polled"]
     pub struct Scoped<F> {
         #[pin]
-        future: Option<F>,
+        future: F,
         stage: Stage,
-    }
-
-    impl<F> PinnedDrop for Scoped<F> {
-        fn drop(this: Pin<&mut Self>) {
-            let mut this = this.project();
-            if let Stage::Inherits(scope) | Stage::Fixed(scope) = this.stage {
-                scope.clean_up(|| this.future.set(None));
-            }
-        }
     }
 }
 
@@ -118,7 +109,7 @@ opaque_debug!(Scoped<F>);
 enum Stage {
     Narrows(Deadline),
     Ignores,
-    Inherits(Scope),
+    Given(Scope),
     Fixed(Scope),
     Ended,
 }
@@ -128,12 +119,12 @@ impl Stage {
         if !matches!(self, Self::Fixed(_)) {
             *self = Self::Fixed(match mem::replace(self, Self::Ended) {
                 Self::Narrows(deadline) => Scope::explicit(deadline),
-                Self::Inherits(mut scope) => {
+                Self::Given(mut scope) => {
                     scope.adopt_explicit();
                     scope
                 }
                 // A fused future may be polled after its end.
-                Self::Ignores | Self::Fixed(_) | Self::Ended => Scope::erased(),
+                Self::Ignores | Self::Fixed(_) | Self::Ended => Scope::ignoring(),
             });
         }
         let Self::Fixed(scope) = self else { unreachable!("set above") };
@@ -143,11 +134,11 @@ impl Stage {
 
 impl<F> Scoped<F> {
     pub(crate) fn new(scope: Scope, future: F) -> Self {
-        Self::with(Stage::Inherits(scope), future)
+        Self::with(Stage::Given(scope), future)
     }
 
     fn with(stage: Stage, future: F) -> Self {
-        Self { future: Some(future), stage }
+        Self { future, stage }
     }
 }
 
@@ -156,9 +147,8 @@ impl<F: Future> Future for Scoped<F> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        let future = this.future.as_pin_mut().expect("present until the drop");
         let scope = this.stage.scope();
-        let output = ready!(scope.enter(|| future.poll(cx)));
+        let output = ready!(scope.enter(|| this.future.poll(cx)));
         scope.finish();
         *this.stage = Stage::Ended;
         Poll::Ready(output)

@@ -1,19 +1,15 @@
-//! Graceful shutdown, and the ticket that marks a request as accepted.
+//! Graceful shutdown, and its book of the requests that it has accepted.
 
 use std::{
     fmt,
-    future::poll_fn,
-    mem,
-    pin::pin,
     sync::{
         Arc, Weak,
         atomic::{AtomicBool, Ordering},
     },
-    task::{Context, Poll, Waker},
+    task::Waker,
     time::Duration,
 };
 
-use futures_util::future::{Either, select};
 use slab::Slab;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -155,7 +151,7 @@ impl Shutdown {
     }
 
     /// A ticket for a new request, unless the shutdown has begun.
-    fn accept(&self) -> Option<Ticket> {
+    pub(super) fn accept(&self) -> Option<Ticket> {
         let mut book = self.0.book.lock();
         book.open_at_close.is_none().then(|| {
             Arc::new_cyclic(|weak| Accepted {
@@ -164,6 +160,15 @@ impl Shutdown {
                 watchers: Mutex::default(),
             })
         })
+    }
+
+    pub(super) fn has_given_up(&self) -> bool {
+        self.0.is_abandoned.load(Ordering::Acquire)
+    }
+
+    /// After it has given up, `drain` waits a moment for this to be dropped.
+    pub(super) fn hold_until_stopped(&self) -> watch::Receiver<()> {
+        self.0.stoppable.subscribe()
     }
 
     pub(crate) fn is(&self, other: &Self) -> bool {
@@ -178,13 +183,13 @@ impl fmt::Debug for Shutdown {
 }
 
 /// Proof that a request was accepted. It counts as unfinished, once, while any clone lives.
-type Ticket = Arc<Accepted>;
+pub(super) type Ticket = Arc<Accepted>;
 
-struct Accepted {
-    shutdown: Shutdown,
+pub(crate) struct Accepted {
+    pub(super) shutdown: Shutdown,
     key: usize,
-    /// One for each [`StopWatcher`]. They are kept by request, so that polls share no lock.
-    watchers: Mutex<Slab<Waker>>,
+    /// One for each `StopWatcher`. They are kept by request, so that polls share no lock.
+    pub(super) watchers: Mutex<Slab<Waker>>,
 }
 
 impl Accepted {
@@ -204,104 +209,5 @@ impl Drop for Accepted {
         if drained {
             shared.empty.cancel();
         }
-    }
-}
-
-/// A request's tickets: one from each shutdown that has accepted it. A batch has its members'.
-#[derive(Clone, Default)]
-pub(crate) struct Tickets(Option<Arc<Vec<Ticket>>>);
-
-impl Tickets {
-    pub(super) const NONE: Self = Self(None);
-
-    fn iter(&self) -> impl Iterator<Item = &Ticket> {
-        self.0.iter().flat_map(|tickets| tickets.iter())
-    }
-
-    pub(crate) fn shutdowns(&self) -> impl Iterator<Item = &Shutdown> {
-        self.iter().map(|ticket| &ticket.shutdown)
-    }
-
-    /// The tickets of work that is done on behalf of all of `members`.
-    pub(crate) fn merge<'a>(members: impl IntoIterator<Item = &'a Self>) -> Self {
-        let all: Vec<_> = members.into_iter().flat_map(Self::iter).cloned().collect();
-        Self((!all.is_empty()).then(|| all.into()))
-    }
-
-    /// Takes a ticket from `shutdown` unless there is one already. `None` if it refuses.
-    pub(super) fn join(&mut self, shutdown: &Shutdown) -> Option<StopWatcher> {
-        if let Some(ticket) = self.iter().find(|ticket| ticket.shutdown.is(shutdown)) {
-            return Some(StopWatcher::new(ticket));
-        }
-        let ticket = shutdown.accept()?;
-        let watcher = StopWatcher::new(&ticket);
-        self.0 = Some(Arc::new(self.iter().cloned().chain([ticket]).collect()));
-        Some(watcher)
-    }
-
-    /// A task for `work`, which is dropped if any of the shutdowns gives up. Either way it ends with
-    /// `done`, which they wait for.
-    pub(crate) fn stoppable<F: Future, D: FnOnce(Option<F::Output>)>(
-        &self,
-        work: F,
-        done: D,
-    ) -> impl Future<Output = ()> + use<F, D> {
-        let mut watchers: Vec<(StopWatcher, watch::Receiver<()>)> = Vec::new();
-        for ticket in self.iter() {
-            if !watchers.iter().any(|(it, _)| it.ticket.shutdown.is(&ticket.shutdown)) {
-                watchers.push((StopWatcher::new(ticket), ticket.shutdown.0.stoppable.subscribe()));
-            }
-        }
-        let tickets = self.clone();
-        async move {
-            let abandoned =
-                poll_fn(|cx| match watchers.iter_mut().any(|(it, _)| it.poll(cx).is_ready()) {
-                    true => Poll::Ready(()),
-                    false => Poll::Pending,
-                });
-            // In this order, so that work which has been counted as dropped takes no further step.
-            let output = match select(abandoned, pin!(work)).await {
-                Either::Left(_) => None,
-                Either::Right((output, _)) => Some(output),
-            };
-            done(output);
-            drop(tickets);
-        }
-    }
-}
-
-/// Tells one future that the shutdown which accepted its request has given up.
-pub(super) struct StopWatcher {
-    ticket: Ticket,
-    key: Option<u32>,
-}
-
-impl StopWatcher {
-    fn new(ticket: &Ticket) -> Self {
-        Self { ticket: ticket.clone(), key: None }
-    }
-
-    pub(super) fn poll(&mut self, cx: &Context<'_>) -> Poll<()> {
-        let mut watchers = self.ticket.watchers.lock();
-        let mut replaced = None;
-        match self.key.map(|key| &mut watchers[key as usize]) {
-            Some(waker) if waker.will_wake(cx.waker()) => {}
-            Some(waker) => replaced = Some(mem::replace(waker, cx.waker().clone())),
-            None => self.key = Some(watchers.insert(cx.waker().clone()) as u32),
-        }
-        // A waker may be the last reference to a future that has a watcher too.
-        drop(watchers);
-        drop(replaced);
-        match self.ticket.shutdown.0.is_abandoned.load(Ordering::Acquire) {
-            true => Poll::Ready(()),
-            false => Poll::Pending,
-        }
-    }
-}
-
-impl Drop for StopWatcher {
-    fn drop(&mut self) {
-        let waker = self.key.map(|key| self.ticket.watchers.lock().remove(key as usize));
-        drop(waker);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{
     cell::RefCell,
+    iter,
     pin::{Pin, pin},
     sync::{Arc, Weak},
     task::{Context, Poll, Waker},
@@ -32,19 +33,34 @@ struct Alarm {
     at: Deadline,
     waker: Waker,
     runtime: Handle,
+    /// The same alarm on another runtime. A shared future is polled from several, with one waker, and
+    /// the one that polled last may never run again.
+    elsewhere: Option<Arc<Self>>,
 }
 
 impl Alarm {
     /// `None` if `at` has come already.
-    fn set(at: Deadline, runtime: Handle, cx: &mut Context<'_>) -> Option<Arc<Self>> {
+    fn set(
+        at: Deadline,
+        runtime: Handle,
+        elsewhere: Option<Arc<Self>>,
+        cx: &mut Context<'_>,
+    ) -> Option<Arc<Self>> {
         let mut sleep = Box::pin(sleep_until(at.instant()));
         // Work that always uses up the task's budget must not starve its own timer.
         if pin!(coop::unconstrained(sleep.as_mut())).poll(cx).is_ready() {
             return None;
         }
-        let alarm = Arc::new(Self { sleep, at, waker: cx.waker().clone(), runtime });
+        let alarm = Arc::new(Self { sleep, at, waker: cx.waker().clone(), runtime, elsewhere });
         let _ = LATEST.try_with(|latest| latest.replace(Arc::downgrade(&alarm)));
         Some(alarm)
+    }
+
+    /// Whether it has gone off on `runtime`. `None` if it is not set there.
+    fn has_rung(&self, runtime: &Handle) -> Option<bool> {
+        let mut alarms = iter::successors(Some(self), |alarm| alarm.elsewhere.as_deref());
+        // A `Sleep` is marked as elapsed before it wakes, so no wake-up is missed after this.
+        Some(alarms.find(|alarm| alarm.runtime.id() == runtime.id())?.sleep.is_elapsed())
     }
 
     fn latest() -> Option<Arc<Self>> {
@@ -71,18 +87,15 @@ impl Timer {
             }
             (Err(_), None) => Handle::current(),
         };
-        let serves = |alarm: &Arc<Alarm>| {
-            alarm.at == deadline
-                && alarm.waker.will_wake(cx.waker())
-                && alarm.runtime.id() == runtime.id()
-        };
-        if !self.0.as_ref().is_some_and(serves) {
-            self.0 = Alarm::latest().filter(serves).or_else(|| Alarm::set(deadline, runtime, cx));
+        let fits = |alarm: &Arc<Alarm>| alarm.at == deadline && alarm.waker.will_wake(cx.waker());
+        if !self.0.as_ref().is_some_and(fits) {
+            self.0 = Alarm::latest().filter(fits);
         }
-        // A `Sleep` is marked as elapsed before it wakes, so no wake-up is missed after this.
-        match &self.0 {
-            Some(alarm) if !alarm.sleep.is_elapsed() => Poll::Pending,
-            _ => Poll::Ready(()),
-        }
+        let has_rung =
+            self.0.as_ref().and_then(|alarm| alarm.has_rung(&runtime)).unwrap_or_else(|| {
+                self.0 = Alarm::set(deadline, runtime, self.0.take(), cx);
+                self.0.is_none()
+            });
+        if has_rung { Poll::Ready(()) } else { Poll::Pending }
     }
 }

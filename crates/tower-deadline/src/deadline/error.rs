@@ -1,11 +1,18 @@
 //! The suite's one error type.
 
-use std::{borrow::Cow, error::Error as StdError, fmt, hash::Hash, io, iter, time::Duration};
+use std::{
+    borrow::Cow,
+    error::Error as StdError,
+    fmt,
+    hash::Hash,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
-use super::Deadline;
-
-/// The error type of every layer: an [`Error`], or the inner service's error, boxed.
-pub type BoxError = Box<dyn StdError + Send + Sync>;
+use super::{
+    Deadline,
+    sources::{AsError, BoxError, sources},
+};
 
 /// Why a layer refused a request or gave it up.
 ///
@@ -16,6 +23,9 @@ pub type BoxError = Box<dyn StdError + Send + Sync>;
 /// | `Overloaded` | 503 | 14 | if safe | no |
 /// | `CircuitOpen` | 503 with `Retry-After` | 14 | no | no |
 /// | `Closed` | 503 | 14 | no | no |
+///
+/// The layers treat tower's `Overloaded` as `Overloaded`, and the timeout errors of tower, tokio and
+/// reqwest as `Timeout`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -34,6 +44,42 @@ pub enum ErrorKind {
 }
 
 impl ErrorKind {
+    /// The kind of the suite's error in `error`, or what another library's error amounts to.
+    pub(crate) fn of(error: &(dyn StdError + 'static)) -> Option<Self> {
+        let foreign = |error: &(dyn StdError + 'static)| {
+            #[cfg(feature = "reqwest")]
+            if error.downcast_ref().is_some_and(reqwest::Error::is_timeout) {
+                return Some(Self::Timeout);
+            }
+            if error.is::<tower::timeout::error::Elapsed>()
+                || error.is::<tokio::time::error::Elapsed>()
+            {
+                return Some(Self::Timeout);
+            }
+            error.is::<tower::load_shed::error::Overloaded>().then_some(Self::Overloaded)
+        };
+        Error::find(error).map(Error::kind).or_else(|| sources(error).find_map(foreign))
+    }
+
+    pub(crate) fn may_be_retried(self) -> bool {
+        matches!(self, Self::Timeout | Self::Overloaded)
+    }
+
+    pub(crate) fn grpc_code(self) -> u8 {
+        if self.is_about_time() { 4 } else { 14 }
+    }
+
+    pub(crate) fn summary(self) -> &'static str {
+        match self {
+            Self::DeadlineExceeded => "deadline exceeded",
+            Self::InsufficientTime => "insufficient time",
+            Self::Timeout => "timed out",
+            Self::Overloaded => "overloaded",
+            Self::CircuitOpen => "circuit open",
+            Self::Closed => "closed",
+        }
+    }
+
     /// Whether the request's deadline is to blame, and no layer or server.
     pub(crate) fn blames_deadline(self) -> bool {
         matches!(self, Self::DeadlineExceeded | Self::InsufficientTime)
@@ -62,8 +108,13 @@ struct Details {
     /// The deadline that ran out, by which an outer layer tells whether it was its own.
     deadline: Option<Deadline>,
     note: Option<Cow<'static, str>>,
-    #[cfg(feature = "tonic")]
-    status: std::sync::OnceLock<tonic::Status>,
+    /// Another error that led to this one. Its text is not for callers.
+    cause: Option<Arc<dyn StdError + Send + Sync>>,
+    /// No server has seen the request, and another attempt may take another way.
+    is_unprocessed: bool,
+    /// Time ran out before the call was first polled, which is the caller's doing.
+    is_unpolled: bool,
+    source: OnceLock<Twin>,
 }
 
 impl Error {
@@ -74,7 +125,8 @@ impl Error {
 
     /// The first of these errors in `error` and its sources.
     ///
-    /// It takes a reference to a [`BoxError`] or to any other error.
+    /// It takes a reference to a [`BoxError`] or to any other error, or `&*error` for anyhow's. It
+    /// also finds one in a wrapper that hides it, such as a `#[error(transparent)]` variant.
     ///
     /// ```
     /// use tower_deadline::{BoxError, Error, ErrorKind};
@@ -83,7 +135,9 @@ impl Error {
     /// assert_eq!(Error::find(&boxed).map(Error::kind), Some(ErrorKind::Timeout));
     /// ```
     pub fn find<M>(error: &(impl AsError<M> + ?Sized)) -> Option<&Self> {
-        find_source(error.as_error())
+        sources(error.as_error()).find_map(|error| {
+            error.downcast_ref().or_else(|| error.downcast_ref().map(|twin: &Twin| &twin.error))
+        })
     }
 
     /// What happened.
@@ -125,8 +179,10 @@ impl Error {
             retry_after: None,
             deadline: None,
             note: None,
-            #[cfg(feature = "tonic")]
-            status: std::sync::OnceLock::new(),
+            cause: None,
+            is_unprocessed: false,
+            is_unpolled: false,
+            source: OnceLock::new(),
         }))
     }
 
@@ -169,13 +225,37 @@ impl Error {
         }
     }
 
-    pub(crate) fn grpc_code(&self) -> u8 {
-        if self.kind().is_about_time() { 4 } else { 14 }
+    pub(crate) fn with_cause(mut self, cause: impl Into<BoxError>) -> Self {
+        (self.0.cause, self.0.source) = (Some(cause.into().into()), OnceLock::new());
+        self
     }
-}
 
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    pub(crate) fn unprocessed(mut self) -> Self {
+        self.0.is_unprocessed = true;
+        self
+    }
+
+    pub(crate) fn unpolled(mut self) -> Self {
+        self.0.is_unpolled = true;
+        self.with_note("the call was first polled after that")
+    }
+
+    pub(crate) fn is_unpolled(&self) -> bool {
+        self.0.is_unpolled
+    }
+
+    pub(crate) fn is_unprocessed(&self) -> bool {
+        self.0.is_unprocessed
+    }
+
+    /// The message without its cause, whose text the suite does not know.
+    pub(crate) fn for_callers(&self) -> String {
+        let mut message = String::new();
+        self.write_message(&mut message).expect("a string takes any text");
+        message
+    }
+
+    fn write_message(&self, f: &mut impl fmt::Write) -> fmt::Result {
         let Details { kind, layer, .. } = &*self.0;
         let (limit, left) = (self.limit().map(rounded), self.time_left().map(rounded));
         match kind {
@@ -213,6 +293,29 @@ impl fmt::Display for Error {
     }
 }
 
+impl Deadline {
+    /// Fails if no time is left. Call it with `?` before costly work.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::DeadlineExceeded`] once the deadline has expired.
+    pub fn check(self) -> Result<(), Error> {
+        if self.is_expired() {
+            return Err(Error::raised(ErrorKind::DeadlineExceeded, "check")
+                .about(self)
+                .with_time_left(Some(Duration::ZERO)));
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.write_message(f)?;
+        self.0.cause.iter().try_for_each(|cause| write!(f, ": {cause}"))
+    }
+}
+
 /// Drops the digits below a tenth of a millisecond, unless they are all there is.
 fn rounded(duration: Duration) -> Duration {
     if duration < Duration::from_millis(1) {
@@ -232,64 +335,52 @@ impl fmt::Debug for Error {
 }
 
 impl StdError for Error {
-    /// tonic gives a failed call the code of the first `Status` among its sources, or `Unknown`.
-    #[cfg(feature = "tonic")]
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        let code = tonic::Code::from_i32(self.grpc_code().into());
-        let status = || tonic::Status::new(code, self.to_string());
-        Some(self.0.status.get_or_init(status))
+        Some(self.0.source.get_or_init(|| Twin::of(self)))
     }
 }
 
-/// `error`, then its sources.
-pub(crate) fn sources<'a>(
-    error: &'a (dyn StdError + 'static),
-) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
-    iter::successors(Some(error), |&error| {
-        // `io::Error::source` skips the error that it wraps.
-        match error.downcast_ref().and_then(io::Error::get_ref) {
-            Some(wrapped) => Some(wrapped),
-            None => error.source(),
-        }
-    })
-}
-
-pub(crate) fn find_source<'a, E: StdError + 'static>(
-    error: &'a (dyn StdError + 'static),
-) -> Option<&'a E> {
-    sources(error).find_map(|error| error.downcast_ref())
-}
-
-/// Anything that [`Error::find`] can search.
+/// The source of every [`Error`]: a copy of it.
 ///
-/// A boxed error does not implement `std::error::Error`, and coherence forbids treating it as a
-/// special case of one trait. So `M` tells the implementations apart, and is always inferred.
-pub trait AsError<M> {
-    /// The error as a trait object.
-    fn as_error(&self) -> &(dyn StdError + 'static);
+/// anyhow and `#[error(transparent)]` hide the error that they wrap, and show only its source. So
+/// that is where [`Error::find`] has to be able to find it.
+#[derive(Clone)]
+struct Twin {
+    error: Error,
+    /// tonic gives a failed call the code of the first `Status` among its sources, or `Unknown`.
+    next: Option<Arc<dyn StdError + Send + Sync>>,
 }
 
-impl<E: StdError + 'static> AsError<()> for E {
-    fn as_error(&self) -> &(dyn StdError + 'static) {
-        self
+impl Twin {
+    fn of(error: &Error) -> Self {
+        let next = error.0.cause.clone();
+        #[cfg(feature = "tonic")]
+        let next = {
+            let code = i32::from(error.kind().grpc_code()).into();
+            let mut status = tonic::Status::new(code, error.for_callers());
+            if let Some(cause) = next {
+                status.set_source(cause);
+            }
+            Some(Arc::new(status) as _)
+        };
+        Self { error: error.clone(), next }
     }
 }
 
-macro_rules! as_error {
-    ($($ty:ty => |$this:ident| $error:expr,)*) => {$(
-        impl AsError<BoxError> for $ty {
-            fn as_error(&self) -> &(dyn StdError + 'static) {
-                let $this = self;
-                $error
-            }
-        }
-    )*};
+impl fmt::Display for Twin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.error.kind().summary())
+    }
 }
 
-as_error! {
-    dyn StdError => |this| this,
-    dyn StdError + Send + Sync => |this| this,
-    Box<dyn StdError> => |this| &**this,
-    BoxError => |this| &**this,
-    &BoxError => |this| &***this,
+impl fmt::Debug for Twin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.error.kind(), f)
+    }
+}
+
+impl StdError for Twin {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        self.next.as_deref().map(|next| next as _)
+    }
 }

@@ -3,6 +3,7 @@
 pub(crate) mod clock;
 pub(crate) mod error;
 pub(crate) mod request;
+pub(crate) mod sources;
 
 use std::{
     fmt,
@@ -13,10 +14,7 @@ use std::{
 
 use tokio::time::Instant;
 
-use self::{
-    clock::Moment,
-    error::{Error, ErrorKind},
-};
+use self::clock::Moment;
 
 /// The instant after which nobody is waiting for the answer.
 ///
@@ -70,20 +68,6 @@ impl Deadline {
     #[inline]
     pub fn is_expired(self) -> bool {
         self.0 <= Moment::now()
-    }
-
-    /// Fails if no time is left. Call it with `?` before costly work.
-    ///
-    /// # Errors
-    ///
-    /// [`ErrorKind::DeadlineExceeded`] once the deadline has expired.
-    pub fn check(self) -> Result<(), Error> {
-        if self.is_expired() {
-            return Err(Error::raised(ErrorKind::DeadlineExceeded, "check")
-                .about(self)
-                .with_time_left(Some(Duration::ZERO)));
-        }
-        Ok(())
     }
 
     /// Waits until the deadline expires.

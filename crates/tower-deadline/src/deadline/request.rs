@@ -1,7 +1,10 @@
 //! How a request carries its deadline.
 
 use std::{
+    any::Any,
     ops::{Deref, DerefMut},
+    panic::{RefUnwindSafe, UnwindSafe},
+    sync::Weak,
     time::Duration,
 };
 
@@ -55,6 +58,30 @@ pub trait HasDeadline {
         CallInfo::default()
     }
 
+    /// The same as [`deadline`](Self::deadline), for a type that can tell only with exclusive access.
+    #[doc(hidden)]
+    #[inline]
+    fn read_deadline(&mut self) -> Option<Deadline> {
+        self.deadline()
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    fn carried(&mut self) -> Option<Carried>
+    where
+        Self: Sized,
+    {
+        self.with_extensions(|extensions| extensions.get().cloned())?
+    }
+
+    #[doc(hidden)]
+    fn set_carried(&mut self, carried: Carried)
+    where
+        Self: Sized,
+    {
+        self.with_extensions(|extensions| store(extensions, Some(carried)));
+    }
+
     /// Gives `access` the request's extensions, if it has any. The layers leave notes there for
     /// each other.
     #[doc(hidden)]
@@ -65,6 +92,46 @@ pub trait HasDeadline {
         None
     }
 }
+
+/// Sets or removes an extension.
+#[inline]
+pub(crate) fn store<T: Clone + Send + Sync + 'static>(
+    extensions: &mut Extensions,
+    value: Option<T>,
+) {
+    match (value, extensions.get_mut()) {
+        // An insert would allocate.
+        (Some(value), Some(slot)) => *slot = value,
+        (Some(value), None) => drop(extensions.insert(value)),
+        (None, _) => drop(extensions.remove::<T>()),
+    }
+}
+
+/// What a request carries of its context besides the deadline, for a layer that is called from
+/// another task, as behind a `Buffer`.
+#[derive(Clone, Debug, Default)]
+pub struct Carried {
+    pub(crate) tickets: Option<TicketStub>,
+}
+
+/// It is no part of a request's value.
+impl PartialEq for Carried {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for Carried {}
+
+/// A weak hold on a request's shutdown tickets, which takes them through a `Buffer`.
+#[derive(Clone)]
+pub struct TicketStub(pub(crate) Weak<dyn Any + Send + Sync>);
+
+opaque_debug!(TicketStub);
+
+// Nothing can be seen through it.
+impl UnwindSafe for TicketStub {}
+impl RefUnwindSafe for TicketStub {}
 
 /// A request extension: a receiver has promised that the handler, once started, runs to its end.
 #[derive(Clone, Copy)]
@@ -87,12 +154,13 @@ pub struct WithDeadline<T> {
     value: T,
     deadline: Option<Deadline>,
     call_timeout: Option<CallTimeout>,
+    carried: Carried,
 }
 
 impl<T> WithDeadline<T> {
     /// Wraps `value`, with no deadline yet.
     pub fn new(value: T) -> Self {
-        Self { value, deadline: None, call_timeout: None }
+        Self { value, deadline: None, call_timeout: None, carried: Carried::default() }
     }
 
     /// Sets the deadline.
@@ -146,6 +214,14 @@ impl<T> HasDeadline for WithDeadline<T> {
 
     fn call_timeout(&self) -> Option<CallTimeout> {
         self.call_timeout
+    }
+
+    fn carried(&mut self) -> Option<Carried> {
+        Some(self.carried.clone())
+    }
+
+    fn set_carried(&mut self, carried: Carried) {
+        self.carried = carried;
     }
 }
 

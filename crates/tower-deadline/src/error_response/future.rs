@@ -10,7 +10,7 @@ use tower_service::Service;
 
 use crate::{
     context::scoped::Scoped,
-    deadline::error::BoxError,
+    deadline::sources::BoxError,
     kit::call::Call,
     wire::{
         body::DeadlineBody,

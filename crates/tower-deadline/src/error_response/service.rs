@@ -8,8 +8,8 @@ use tower_service::Service;
 
 use super::{future::ResponseFuture, layer::ErrorResponseLayer};
 use crate::{
-    context::{current::CallNotes, scope::Scope, scoped::Scoped},
-    deadline::error::BoxError,
+    context::{scope::Scope, scoped::Scoped},
+    deadline::sources::BoxError,
     kit::call::Call,
     wire::{body::DeadlineBody, dialect, responder::Responder},
 };
@@ -40,11 +40,13 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let mut responder = Responder::new(&request, self.layer.render.as_ref());
-        if let Some((_, dialect)) = dialect::shortest(request.headers(), &dialect::BUILT_IN, drop) {
+        if let Some((_, dialect)) =
+            dialect::shortest(request.headers(), dialect::BUILT_IN.iter(), drop)
+        {
             responder.dialect = dialect.clone();
         }
-        let call =
-            CallNotes::server().show(|| Call::start(&mut self.inner, request, self.layer.site));
-        ResponseFuture::new(Scoped::new(Scope::inherited(), call), responder)
+        let mut scope = Scope::passive();
+        let call = scope.enter(|| Call::start_as(true, &mut self.inner, request, self.layer.site));
+        ResponseFuture::new(Scoped::new(scope, call), responder)
     }
 }

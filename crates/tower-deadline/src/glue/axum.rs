@@ -1,19 +1,20 @@
 //! Extractors, errors as responses, and the replay of axum's body.
 
-use std::{convert::Infallible, fmt, sync::Arc};
+use std::{convert::Infallible, error::Error as StdError, fmt, sync::Arc};
 
 use axum_core::{
     body::Body,
     extract::{FromRequestParts, OptionalFromRequestParts},
     response::{IntoResponse, Response},
 };
-use http::request::Parts;
+use http::{StatusCode, request::Parts};
 
 use crate::{
     context::cancellation::Cancellation,
     deadline::{
         Deadline, earliest,
-        error::{BoxError, Error},
+        error::Error,
+        sources::{BoxError, sources},
     },
     policy::repeat::body::{Kept, Replayable},
     wire::{answer::Failure, dialect::Dialect, protocol::Protocol, responder::Rendered},
@@ -56,7 +57,8 @@ impl<S: Sync> FromRequestParts<S> for Cancellation {
 /// Any error, as the error type of an axum handler. It needs the `axum` feature.
 ///
 /// `?` converts into it. An [`Error`] or a `tonic::Status` among its sources decides the answer,
-/// which a receiver puts into the caller's dialect. Anything else is logged and becomes a bare 500.
+/// which a receiver puts into the caller's dialect. One of axum's rejections keeps its status and
+/// text, except those of `Multipart` and WebSockets. Anything else is logged and becomes a bare 500.
 ///
 /// ```
 /// use axum::{Router, routing::get};
@@ -95,12 +97,38 @@ impl fmt::Display for HandlerError {
 
 impl IntoResponse for HandlerError {
     fn into_response(self) -> Response {
+        if let Some((status, text)) = sources(&*self.0).find_map(rejection) {
+            return (status, text).into_response();
+        }
         let failure = Failure::of(&*self.0);
         failure.log_if_foreign(&*self.0);
         let mut response = failure.response(&Protocol::Http, &Dialect::Http, None);
         response.extensions_mut().insert(Rendered(Arc::new(self.0)));
         response.map(Body::from)
     }
+}
+
+/// The answer that axum gives for `error`, if that is one of its rejections and the caller's fault.
+fn rejection(error: &(dyn StdError + 'static)) -> Option<(StatusCode, String)> {
+    use axum::extract::rejection::*;
+
+    macro_rules! any_of {
+        ($($rejection:ty),*) => {
+            None$(.or_else(|| error.downcast_ref::<$rejection>().map(|it| (it.status(), it.body_text()))))*
+        };
+    }
+    let found = any_of!(
+        BytesRejection,
+        FailedToBufferBody,
+        FormRejection,
+        JsonRejection,
+        PathRejection,
+        QueryRejection,
+        RawFormRejection,
+        RawPathParamsRejection,
+        StringRejection
+    );
+    found.filter(|(status, _)| status.is_client_error())
 }
 
 impl IntoResponse for Error {
@@ -113,6 +141,6 @@ impl Replayable for Body {
     type Replay = Self;
 
     fn record(body: Self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
-        Kept::rewrapped(body, keep, Self::new)
+        Kept::recorded(body, keep, Self::new)
     }
 }

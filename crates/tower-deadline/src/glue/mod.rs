@@ -1,4 +1,4 @@
-//! What each framework's feature adds.
+//! What ties the layers to other crates: tower's balancer, and each framework that has a feature.
 
 #[cfg(feature = "axum")]
 pub(crate) mod axum;
@@ -6,3 +6,4 @@ pub(crate) mod axum;
 pub(crate) mod reqwest;
 #[cfg(feature = "tonic")]
 mod tonic;
+mod tower;

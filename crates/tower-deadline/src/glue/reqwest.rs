@@ -2,12 +2,14 @@
 
 use std::{
     borrow::Cow,
+    mem,
     pin::Pin,
+    sync::LazyLock,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
-use http::{HeaderMap, Method, StatusCode, Uri};
+use http::{Extensions, HeaderMap, Method, StatusCode, Uri};
 use reqwest::{Body, Request, RequestBuilder, Response, ResponseBuilderExt, Url};
 use tower_layer::Layer;
 use tower_service::Service;
@@ -15,8 +17,8 @@ use tower_service::Service;
 use crate::{
     deadline::{
         Deadline,
-        error::BoxError,
-        request::{CallInfo, HasDeadline},
+        request::{CallInfo, HasDeadline, store},
+        sources::BoxError,
     },
     policy::{
         preset::Inspect,
@@ -51,24 +53,42 @@ pub trait RequestBuilderExt: Sealed {
 
 impl RequestBuilderExt for RequestBuilder {
     async fn send_with_deadline(self) -> Result<Response, BoxError> {
-        static LAYER: std::sync::LazyLock<SenderDeadlineLayer> =
-            std::sync::LazyLock::new(Default::default);
+        static LAYER: LazyLock<SenderDeadlineLayer> = LazyLock::new(Default::default);
         let (client, request) = self.build_split();
         // A `reqwest::Client` is always ready.
         LAYER.layer(client).call(request?).await
     }
 }
 
-/// reqwest keeps its extensions private, so the deadline travels in the task alone.
+/// The deadline is in the request's extensions. reqwest lets them be reached only by taking the
+/// request apart, so `deadline`, which cannot do that, is `None` for a body that is a stream.
 impl HasDeadline for Request {
     fn deadline(&self) -> Option<Deadline> {
-        None
+        self.try_clone()?.read_deadline()
     }
 
     fn set_deadline(&mut self, deadline: Option<Deadline>) {
+        self.with_extensions(|extensions| store(extensions, deadline));
         if deadline.is_none() {
             dialect::strip(self.headers_mut(), &[]);
         }
+    }
+
+    fn read_deadline(&mut self) -> Option<Deadline> {
+        self.with_extensions(|extensions| extensions.get().copied())?
+    }
+
+    fn with_extensions<T>(&mut self, access: impl FnOnce(&mut Extensions) -> T) -> Option<T> {
+        // The conversions parse the URL, and can fail. This one is short, and cannot.
+        static STAND_IN: LazyLock<Url> = LazyLock::new(|| "a://a".parse().expect("a valid URL"));
+        let url = mem::replace(self.url_mut(), STAND_IN.clone());
+        let body = self.body_mut().take();
+        let shell = mem::replace(self, Self::new(Method::GET, url.clone()));
+        let mut shell = http::Request::try_from(shell).expect("a valid URI");
+        let output = access(shell.extensions_mut());
+        *self = shell.try_into().expect("a valid URL");
+        (*self.url_mut(), *self.body_mut()) = (url, body);
+        Some(output)
     }
 
     fn call_info(&self) -> CallInfo {
@@ -97,7 +117,7 @@ where
     type Future = ReqwestFuture;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        self.get_mut().poll_ready(cx).map_err(Into::into)
+        self.poll_inner(cx)
     }
 
     fn call(&mut self, request: Request) -> ReqwestFuture {
@@ -139,6 +159,10 @@ impl Inspect<Response> for Request {
         Some((self.method(), self.headers()))
     }
 
+    fn may_stream(&self) -> bool {
+        self.body().is_some_and(|body| body.as_bytes().is_none())
+    }
+
     fn response_head(response: &Response) -> Option<(StatusCode, &HeaderMap)> {
         Some((response.status(), response.headers()))
     }
@@ -163,11 +187,14 @@ impl Repeatable for Request {
         let size = self.body().map_or(0, |body| http_body::Body::size_hint(body).lower());
         let keep = keep.filter(|limit| size <= *limit as u64);
         let stream = self.body_mut().take_if(|body| body.as_bytes().is_none());
+        let (first, kept) = stream.map(|stream| Body::record(stream, keep)).unzip();
+        let kept = kept.flatten();
+        if let Some(upload) = kept.as_ref().and_then(Kept::upload) {
+            self.with_extensions(|extensions| extensions.insert(upload));
+        }
         let head = keep.and_then(|_| self.try_clone());
-        let mut kept = None;
-        if let Some(stream) = stream {
-            let (first, recording) = Body::record(stream, keep);
-            (*self.body_mut(), kept) = (Some(first), recording);
+        if first.is_some() {
+            *self.body_mut() = first;
         }
         (self, head.map(|head| Copyable(head, kept)))
     }
@@ -179,6 +206,18 @@ impl Repeatable for Request {
 
 impl Original for Copyable {
     type Attempt = Request;
+
+    fn call_info(&self) -> CallInfo {
+        self.0.call_info()
+    }
+
+    fn headers(&self) -> Option<&HeaderMap> {
+        Some(self.0.headers())
+    }
+
+    fn headers_mut(&mut self) -> Option<&mut HeaderMap> {
+        Some(self.0.headers_mut())
+    }
 
     fn attempt(&self, _: u32) -> Option<Request> {
         let mut request = self.0.try_clone()?;
@@ -197,6 +236,6 @@ impl Replayable for Body {
     type Replay = Self;
 
     fn record(body: Self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
-        Kept::rewrapped(body, keep, Self::wrap)
+        Kept::recorded(body, keep, Self::wrap)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use http::{Extensions, Method, Uri};
+use http::{Extensions, HeaderMap, Method, Uri};
 use tonic::{
     Code, GrpcMethod, Request, Status, body::Body, metadata::MetadataMap, server::NamedService,
 };
@@ -12,7 +12,7 @@ use crate::{
     deadline::{
         Deadline,
         error::Error,
-        request::{CallInfo, CallTimeout, HasDeadline},
+        request::{CallInfo, CallTimeout, HasDeadline, store},
     },
     error_response::ErrorResponse,
     hedge::Hedge,
@@ -28,7 +28,7 @@ use crate::{
     retry::Retry,
     timeout::{CountReadiness, Timeout},
     util::Sealed,
-    wire::{dialect, protocol, request::store},
+    wire::{dialect, protocol},
 };
 
 impl<T> HasDeadline for Request<T> {
@@ -48,10 +48,7 @@ impl<T> HasDeadline for Request<T> {
     }
 
     fn call_info(&self) -> CallInfo {
-        let method = self.extensions().get::<GrpcMethod<'_>>();
-        let path = method.map(|it| format!("/{}/{}", it.service(), it.method()));
-        let uri = path.and_then(|path| Uri::try_from(path).ok());
-        CallInfo::new(Method::POST, uri.unwrap_or_default())
+        call_info(self.extensions())
     }
 
     fn with_extensions<V>(&mut self, access: impl FnOnce(&mut Extensions) -> V) -> Option<V> {
@@ -59,12 +56,20 @@ impl<T> HasDeadline for Request<T> {
     }
 }
 
+fn call_info(extensions: &Extensions) -> CallInfo {
+    let method = extensions.get::<GrpcMethod<'_>>();
+    let path = method.map(|it| format!("/{}/{}", it.service(), it.method()));
+    let uri = path.and_then(|path| Uri::try_from(path).ok());
+    CallInfo::new(Method::POST, uri.unwrap_or_default())
+}
+
 impl<T> Sealed for Request<T> {}
 
 /// The status keeps the error as its source, so [`Error::find`] still finds it.
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
-        let mut status = Self::new(Code::from_i32(error.grpc_code().into()), error.to_string());
+        let mut status =
+            Self::new(Code::from_i32(error.kind().grpc_code().into()), error.for_callers());
         status.set_source(Arc::new(error));
         status
     }
@@ -98,6 +103,18 @@ impl<T: Clone> Repeatable for Request<T> {
 impl<T: Clone> Original for Parts<T> {
     type Attempt = Request<T>;
 
+    fn call_info(&self) -> CallInfo {
+        call_info(&self.1)
+    }
+
+    fn headers(&self) -> Option<&HeaderMap> {
+        Some(self.0.as_ref())
+    }
+
+    fn headers_mut(&mut self) -> Option<&mut HeaderMap> {
+        Some(self.0.as_mut())
+    }
+
     fn attempt(&self, previous: u32) -> Option<Request<T>> {
         let mut request = Request::from_parts(self.0.clone(), self.1.clone(), self.2.clone());
         protocol::count_attempts(request.metadata_mut().as_mut(), previous);
@@ -109,7 +126,7 @@ impl Replayable for Body {
     type Replay = Self;
 
     fn record(body: Self, keep: Option<usize>) -> (Self, Option<Kept<Self>>) {
-        Kept::rewrapped(body, keep, Self::new)
+        Kept::recorded(body, keep, Self::new)
     }
 }
 

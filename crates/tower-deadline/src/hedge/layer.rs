@@ -4,7 +4,7 @@ use tower_layer::Layer;
 
 use super::service::Hedge;
 use crate::{
-    deadline::{error::BoxError, request::HasDeadline},
+    deadline::{request::HasDeadline, sources::BoxError},
     kit::entry::Entry,
     policy::{
         budget::{Budget, repeat_methods},
@@ -32,6 +32,8 @@ pub struct HedgeLayer<C = Preset> {
     paths: Vec<PathPattern>,
     pub(super) budget: Option<Arc<Budget>>,
     pub(super) replay_limit: usize,
+    /// It stands in for a layer that a config leaves out, and keeps nothing of a request.
+    pub(crate) is_absent: bool,
     latency: Arc<Mutex<Latency>>,
 }
 
@@ -76,6 +78,7 @@ impl<C> HedgeLayer<C> {
             paths: Vec::new(),
             budget: Some(Arc::default()),
             replay_limit: REPLAY_LIMIT,
+            is_absent: false,
             latency: Arc::new(Mutex::new(Latency::new(WINDOW))),
         }
     }

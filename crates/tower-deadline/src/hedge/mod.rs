@@ -1,8 +1,8 @@
 //! Cuts tail latency by sending a duplicate of a request that is taking unusually long.
 //!
 //! The first success wins, and the other attempts are dropped. A failure that may be retried
-//! starts the next attempt at once. A failure is returned when no attempt is running and none can
-//! follow. Hedges need time left and a budget, and nothing is reserved for one before it fires.
+//! starts the next attempt at once. A gRPC status that may not be retried ends all attempts. Any
+//! other failure is returned when no attempt is running and none can follow. Hedges need time left and a budget, and nothing is reserved for one before it fires.
 //!
 //! A duplicate may run twice on the server. [`HedgeLayer::http`] hedges only idempotent methods
 //! and requests with an `Idempotency-Key`. gRPC does not say which methods are safe, so
@@ -35,6 +35,7 @@
 
 mod future;
 mod layer;
+mod plan;
 mod service;
 
 pub use self::{future::ResponseFuture, layer::HedgeLayer, service::Hedge};

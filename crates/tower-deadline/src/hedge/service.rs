@@ -6,16 +6,17 @@ use std::{
 use tower_service::Service;
 
 use super::{
-    future::{Plan, Race, ResponseFuture},
+    future::{Race, ResponseFuture},
     layer::HedgeLayer,
+    plan::Plan,
 };
 use crate::{
-    deadline::{error::BoxError, request::HasDeadline},
+    deadline::{request::HasDeadline, sources::BoxError},
     kit::{call::Call, guarded::Guarded},
     policy::{
         classify::Classify,
         preset::Preset,
-        repeat::{self, Attempt, Repeat, Repeatable as _},
+        repeat::{self, AttemptOf, Repeat, Repeatable as _},
     },
 };
 
@@ -34,7 +35,7 @@ impl<S, C, Req> Service<Req> for Hedge<S, C>
 where
     Req: HasDeadline,
     C: Repeat<Req> + Classify<Req, S::Response>,
-    S: Service<Attempt<C, Req>, Error: Into<BoxError>> + Clone,
+    S: Service<AttemptOf<C, Req>, Error: Into<BoxError>> + Clone,
 {
     type Response = S::Response;
     type Error = BoxError;
@@ -57,9 +58,11 @@ where
         if let Some(budget) = &layer.budget {
             budget.deposit();
         }
-        let (first, original) = request.split(is_hedged.then_some(layer.replay_limit));
-        let plan = original
-            .map(|it| Plan::new(layer.clone(), self.inner.clone(), it, nature, &admitted.limit()));
+        let may_repeat = is_hedged || (C::IS_PRESET && !layer.is_absent);
+        let (first, original) = request.split(may_repeat.then_some(layer.replay_limit));
+        let plan = original.map(|it| {
+            Plan::new(layer.clone(), self.inner.clone(), it, nature, &admitted.limit(), is_hedged)
+        });
         let race = || Race::new(Call::start(&mut self.inner, first, layer.entry.site), plan);
         ResponseFuture::new(admitted.run(race))
     }

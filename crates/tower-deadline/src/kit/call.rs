@@ -12,7 +12,7 @@ use tower_service::Service;
 
 use crate::{
     context::{current::CallNotes, limit::too_late},
-    deadline::{Deadline, clock::Moment, error::BoxError},
+    deadline::{Deadline, clock::Moment, earliest, sources::BoxError},
     telemetry::site::Site,
 };
 
@@ -20,7 +20,8 @@ pin_project! {
     /// One call to `S`, readiness included, made by [`Admitted::call`](super::Admitted::call).
     ///
     /// It is like tower's `Oneshot`, but fails with `DeadlineExceeded` in place of calling the
-    /// service once the current deadline has passed.
+    /// service once the deadline has passed. Await it in the work that is given to
+    /// [`Admitted::run`](super::Admitted::run), which ends the waits at that deadline.
     #[must_use = "futures do nothing unless polled"]
     pub struct Call<S, Req>
     where
@@ -50,14 +51,23 @@ struct Unsent<S, Req> {
     service: S,
     request: Req,
     site: Site,
+    deadline: Option<Deadline>,
+    is_server: bool,
     /// Those that the service would have seen, had it been called at once.
     notes: CallNotes,
 }
 
 impl<S: Service<Req>, Req> Call<S, Req> {
     /// Does nothing until it is polled.
-    pub(crate) fn later(service: S, request: Req, site: Site) -> Self {
-        let unsent = Unsent { service, request, site, notes: CallNotes::current() };
+    pub(crate) fn later(
+        is_server: bool,
+        service: S,
+        request: Req,
+        site: Site,
+        deadline: Option<Deadline>,
+    ) -> Self {
+        let unsent =
+            Unsent { service, request, site, deadline, is_server, notes: CallNotes::current() };
         Self { state: State::Waiting { unsent: Some(Box::new(unsent)) } }
     }
 
@@ -76,15 +86,25 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
     where
         S: Clone,
     {
+        Self::start_as(false, service, request, site)
+    }
+
+    /// Like [`start`](Self::start). See [`CallNotes::is_server`].
+    #[inline]
+    pub(crate) fn start_as(is_server: bool, service: &mut S, request: Req, site: Site) -> Self
+    where
+        S: Clone,
+    {
         // The future's first poll replaces this waker with the real one.
-        let readiness = service.poll_ready(&mut Context::from_waker(Waker::noop()));
+        let mut ask = || service.poll_ready(&mut Context::from_waker(Waker::noop()));
+        let readiness = if is_server { CallNotes::server().show(ask) } else { ask() };
         if let Poll::Ready(Ok(())) = readiness {
             return Self::made(service.call(request));
         }
         let polled = mem::replace(service, service.clone());
         match readiness {
             Poll::Ready(Err(error)) => Self { state: State::Failed { error: Some(error.into()) } },
-            _ => Self::later(polled, request, site),
+            _ => Self::later(is_server, polled, request, site, None),
         }
     }
 
@@ -102,9 +122,12 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
             }
         };
         let waiting = unsent.as_mut().expect("polled after completion");
-        ready!(waiting.service.poll_ready(cx)).map_err(Into::into)?;
-        let Unsent { mut service, request, site, notes } = *unsent.take().expect("checked above");
-        if let Some(deadline) = Deadline::current().filter(|it| it.is_expired()) {
+        let asking = CallNotes { is_server: waiting.is_server, ..CallNotes::current() };
+        ready!(asking.show(|| waiting.service.poll_ready(cx))).map_err(Into::into)?;
+        let Unsent { mut service, request, site, deadline, notes, .. } =
+            *unsent.take().expect("checked above");
+        if let Some(deadline) = earliest(deadline, Deadline::current()).filter(|it| it.is_expired())
+        {
             return Poll::Ready(
                 Err(too_late(site, deadline, Duration::ZERO, Moment::now()).into()),
             );

@@ -17,7 +17,10 @@ use tracing::Instrument;
 
 use crate::{
     context::{scope::Scope, scoped::Scoped},
-    deadline::error::{BoxError, Error, ErrorKind},
+    deadline::{
+        error::{Error, ErrorKind},
+        sources::BoxError,
+    },
     telemetry::site::Site,
 };
 

@@ -11,16 +11,16 @@ use super::{
 };
 use crate::{
     context::{
-        limit::{Limit, Rule},
-        scope::Scope,
+        limit::{Arriving, Limit, Rule},
+        scope::{self, Scope},
         shutdown::Shutdown,
+        tickets::Tickets,
     },
     deadline::{
         Deadline,
         clock::Moment,
-        earliest,
         error::{Error, ErrorKind},
-        request::HasDeadline,
+        request::{Carried, HasDeadline},
     },
     telemetry::site::Site,
 };
@@ -83,21 +83,33 @@ impl Entry {
         request: &mut impl HasDeadline,
         stated: Option<Duration>,
     ) -> Result<Admitted, Error> {
-        let (now, carried) = (Moment::now(), request.deadline());
+        let (now, carried) = (Moment::now(), request.read_deadline());
         let stated = stated.map(|limit| Deadline::on(now).plus(limit));
-        let limit =
-            rule.apply(site, earliest(earliest(carried, stated), Deadline::current()), now)?;
+        let limit = rule.apply(site, Arriving::new(Deadline::current(), carried, stated), now)?;
         if limit.deadline != carried {
             request.set_deadline(limit.deadline);
         }
-        self.accept(Scope::nested(limit))
+        self.accept(Scope::nested(limit), request)
     }
 
     /// Accepts a request whose limit is known, unless a shutdown has begun.
     #[inline]
-    pub(crate) fn accept(&self, mut scope: Scope) -> Result<Admitted, Error> {
+    pub(crate) fn accept(
+        &self,
+        mut scope: Scope,
+        request: &mut impl HasDeadline,
+    ) -> Result<Admitted, Error> {
+        // Behind a `Buffer`, the request is all that is left of the context.
+        if !scope::is_in_request()
+            && let Some(stub) = request.carried().and_then(|it| it.tickets)
+        {
+            *scope.tickets() = Tickets::from_stub(&stub);
+        }
         if self.shutdown.as_ref().is_some_and(|shutdown| !scope.join(shutdown)) {
             return Err(Error::raised(ErrorKind::Closed, self.site.name()));
+        }
+        if let tickets @ Some(_) = scope.tickets().stub() {
+            request.set_carried(Carried { tickets });
         }
         Ok(Admitted { guard: Guard::new(scope) })
     }
@@ -136,7 +148,16 @@ impl Admitted {
 
     /// A call to `service` for the work to await. It does nothing until it is polled.
     pub fn call<S: Service<Req>, Req>(&self, service: S, request: Req) -> Call<S, Req> {
-        Call::later(service, request, self.limit().site)
+        self.call_as(false, service, request)
+    }
+
+    pub(crate) fn call_as<S: Service<Req>, Req>(
+        &self,
+        is_server: bool,
+        service: S,
+        request: Req,
+    ) -> Call<S, Req> {
+        Call::later(is_server, service, request, self.limit().site, self.deadline())
     }
 
     pub(crate) fn limit(&self) -> Limit {

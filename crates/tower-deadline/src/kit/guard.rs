@@ -10,7 +10,8 @@ use crate::{
     context::{record::CancelReason, scope::Scope, timer::Timer},
     deadline::{
         Deadline,
-        error::{BoxError, Error, ErrorKind},
+        error::{Error, ErrorKind},
+        sources::BoxError,
     },
 };
 
@@ -21,15 +22,14 @@ pub(crate) struct Guard {
     pub(crate) mode: Mode,
 }
 
-// A whole word, since a struct that ends in a byte is slow to move just after it was written.
 #[derive(Clone, Copy, PartialEq)]
-#[repr(usize)]
 pub(crate) enum Mode {
     /// The work will not be polled at all if its first poll comes after the limit.
     Unpolled,
     /// The work will be polled even then. That is for work which only collects a result, and for a
     /// layer that was told not to check.
     UnpolledUnchecked,
+    /// The work has been polled, and is stopped at the limit.
     Enforcing,
     /// The deadline is still the current one, but the work may outlive it.
     Lenient,
@@ -44,7 +44,7 @@ impl Guard {
 
     /// Polls `work`, and fails once the limit has run out or a shutdown has given up. The caller
     /// must then drop the work. Work that is found pending within `margin` of the limit fails
-    /// without waiting for the rest.
+    /// without waiting for the rest, which lets a receiver answer ahead of tonic's own timer.
     #[inline]
     pub(super) fn poll<T>(
         &mut self,
@@ -52,7 +52,7 @@ impl Guard {
         cx: &mut Context<'_>,
         mut work: impl FnMut(&mut Context<'_>) -> Poll<Result<T, BoxError>>,
     ) -> Poll<Result<T, BoxError>> {
-        let reads_clock_first = self.mode == Mode::Unpolled;
+        let has_read_clock = self.mode == Mode::Unpolled;
         if let Err(error) = self.check(cx) {
             return Poll::Ready(Err(error));
         }
@@ -64,8 +64,8 @@ impl Guard {
                 Poll::Ready(Err(error)) => {
                     return Poll::Ready(Err(self.scope.limit().blame(error)));
                 }
-                Poll::Pending if is_due => return Poll::Ready(Err(self.expire())),
-                Poll::Pending => ready!(self.poll_due(reads_clock_first, margin, cx)),
+                Poll::Pending if is_due => return Poll::Ready(Err(self.expire().into())),
+                Poll::Pending => ready!(self.poll_due(has_read_clock, margin, cx)),
                 output => return output,
             }
             is_due = true;
@@ -80,7 +80,7 @@ impl Guard {
             if mem::replace(&mut self.mode, Mode::Enforcing) == Mode::Unpolled
                 && self.scope.deadline().is_some_and(Deadline::is_expired)
             {
-                return Err(self.expire());
+                return Err(self.expire().unpolled().into());
             }
         }
         match self.scope.poll_abandoned(cx) {
@@ -108,9 +108,9 @@ impl Guard {
     }
 
     #[cold]
-    fn expire(&mut self) -> BoxError {
+    fn expire(&mut self) -> Error {
         self.scope.cancel(CancelReason::Expired);
-        self.scope.limit().expired().into()
+        self.scope.limit().expired()
     }
 
     #[cold]

@@ -12,7 +12,7 @@ use pin_project_lite::pin_project;
 use super::guard::Guard;
 use crate::{
     context::scope::Scope,
-    deadline::error::{BoxError, Error},
+    deadline::{error::Error, sources::BoxError},
 };
 
 pin_project! {

@@ -15,6 +15,7 @@ pub(crate) mod detach;
 pub(crate) mod entry;
 pub(crate) mod guard;
 pub(crate) mod guarded;
+pub(crate) mod readiness;
 
 pub use self::{
     call::Call,

@@ -2,8 +2,14 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
+use http::{HeaderMap, StatusCode};
+
+use super::transport;
 use crate::{
-    deadline::error::{BoxError, Error, ErrorKind},
+    deadline::{
+        error::{Error, ErrorKind},
+        sources::BoxError,
+    },
     util::Sealed,
 };
 
@@ -55,10 +61,16 @@ impl<Res> fmt::Debug for Classifier<Res> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Again {
     Never,
+    /// Never, and this answer also ends any other attempts.
+    Final,
     /// It could be, but the server has said not to.
     Forbidden,
+    /// At once and at no cost, since no server has seen it. If that keeps happening, `SOON`.
+    Unprocessed,
     /// After the backoff, or this long if that is longer.
     AtLeast(Duration),
+    /// After this long, and longer each time that the server says so again.
+    Growing(Duration),
     /// After this long, from where the backoff starts anew.
     Exactly(Duration),
 }
@@ -76,13 +88,24 @@ pub enum Health {
 }
 
 /// What a classifier needs to remember of a request.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Nature {
     /// Sending it twice does no harm.
     pub(crate) repeatable: bool,
     /// A connection that fails may be the second, after the first server has done the work.
     pub(crate) follows_redirects: bool,
     pub(crate) grpc: bool,
+    pub(crate) has_idempotency_key: bool,
+    /// The server may have had more than one attempt of it.
+    pub(crate) is_duplicated: bool,
+}
+
+impl Nature {
+    /// The result to return for a request of this nature.
+    #[inline]
+    pub(crate) fn conclude<T>(self, result: Result<T, BoxError>) -> Result<T, BoxError> {
+        if self.grpc { result.map_err(transport::with_grpc_code) } else { result }
+    }
 }
 
 /// A [`Preset`](crate::Preset) or a [`Classifier`] that fits these request and response types.
@@ -95,29 +118,50 @@ pub struct Nature {
     note = "for other requests, make the layer with `new` and a classifier"
 )]
 pub trait Classify<Req, Res>: Sealed {
+    /// Whether it knows the protocols, and so can judge transport failures and response bodies.
+    #[doc(hidden)]
+    const IS_PRESET: bool = false;
+
     #[doc(hidden)]
     fn nature(&self, request: &Req) -> Nature;
 
     #[doc(hidden)]
     fn classify(&self, nature: Nature, result: &Result<Res, BoxError>) -> (Again, Health);
 
-    /// The classifier's opinion, corrected by what the suite knows of its own errors.
-    #[inline]
     #[doc(hidden)]
+    fn response_head(_response: &Res) -> Option<(StatusCode, &HeaderMap)> {
+        None
+    }
+
+    /// Whether the request may have a body that is still being produced while it is sent.
+    #[doc(hidden)]
+    fn may_stream(_request: &Req) -> bool {
+        false
+    }
+
+    /// The classifier's opinion, corrected by what the suite knows of its own errors.
+    #[doc(hidden)]
+    #[inline]
     fn judge(&self, nature: Nature, result: &Result<Res, BoxError>) -> (Again, Health) {
-        let own = result.as_ref().err().and_then(Error::find);
-        match own.map(Error::kind) {
-            None => self.classify(nature, result),
-            Some(ErrorKind::Timeout) => (self.classify(nature, result).0, Health::Bad),
-            Some(ErrorKind::Overloaded) => (self.classify(nature, result).0, Health::Unknown),
-            Some(_) => (Again::Never, Health::Unknown),
+        let Err(error) = result else {
+            return self.classify(nature, result);
+        };
+        match (Error::find(error), ErrorKind::of(&**error)) {
+            (Some(own), _) if own.is_unprocessed() => (Again::Unprocessed, Health::Unknown),
+            (Some(own), Some(ErrorKind::Timeout)) => {
+                let health = if own.is_unpolled() { Health::Unknown } else { Health::Bad };
+                (self.classify(nature, result).0, health)
+            }
+            (_, Some(ErrorKind::Overloaded)) => (self.classify(nature, result).0, Health::Unknown),
+            (Some(_), _) => (Again::Never, Health::Unknown),
+            (None, _) => self.classify(nature, result),
         }
     }
 }
 
 impl<Req, Res> Classify<Req, Res> for Classifier<Res> {
     fn nature(&self, _: &Req) -> Nature {
-        Nature { repeatable: true, follows_redirects: false, grpc: false }
+        Nature { repeatable: true, ..Nature::default() }
     }
 
     fn classify(&self, _: Nature, result: &Result<Res, BoxError>) -> (Again, Health) {

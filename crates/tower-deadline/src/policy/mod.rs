@@ -4,6 +4,7 @@
 pub(crate) mod budget;
 pub(crate) mod classify;
 pub(crate) mod latency;
+mod outcome;
 pub(crate) mod preset;
 pub(crate) mod repeat;
 pub(crate) mod transport;

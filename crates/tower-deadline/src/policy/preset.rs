@@ -2,53 +2,53 @@
 
 use std::time::Duration;
 
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, HeaderName, Method, StatusCode};
 
 use super::{
     classify::{Again, Classify, Health, Nature},
-    transport,
+    transport::Transport,
 };
-#[cfg(feature = "tonic")]
-use crate::deadline::error::find_source;
 use crate::{
     deadline::{
-        error::{BoxError, Error, ErrorKind},
+        error::{Error, ErrorKind},
         request::WithDeadline,
+        sources::BoxError,
     },
     util::Sealed,
     wire::{
         answer,
-        protocol::{self, CANCELLED, DEADLINE_EXCEEDED, Protocol},
+        protocol::{self, Protocol, code::*},
         pushback::{self, GrpcPushback},
+        upload,
     },
 };
 
-const UNKNOWN: u8 = 2;
-const RESOURCE_EXHAUSTED: u8 = 8;
-const ABORTED: u8 = 10;
-const OUT_OF_RANGE: u8 = 11;
-const INTERNAL: u8 = 13;
-const UNAVAILABLE: u8 = 14;
-const DATA_LOSS: u8 = 15;
+#[cfg(feature = "tonic")]
+use crate::deadline::sources::find_source;
+
+static IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 
 /// The classifier of a layer that was made with `http()`, `grpc()` or `otlp()`.
 ///
-/// All three repeat a request whose connection could not be made, and none repeats one that failed
-/// by the caller's deadline. With reqwest, the connection that failed may be that of a redirect, so
-/// there `http` still asks for a request that is safe to repeat.
+/// All three repeat a request that no server has processed, whatever its method: one that got no
+/// connection, was refused with `REFUSED_STREAM`, or came after a `GOAWAY`. The first three times are
+/// at once, and use neither an attempt nor the budget. With reqwest, the connection that failed may be
+/// that of a redirect, so there `http` still asks for a request that is safe to repeat. None repeats a
+/// request that failed by the caller's deadline, or by a fault of its own.
 ///
 /// | Preset | Also repeats |
 /// |---|---|
-/// | `http` | With an idempotent method or an `Idempotency-Key`: transport errors, `Timeout`, `Overloaded`, 429, 502, 503 and 504. |
-/// | `grpc` | `UNAVAILABLE` before the response has begun, and `Overloaded`. |
-/// | `otlp` | `Timeout`, `Overloaded`, `CANCELLED`, `DEADLINE_EXCEEDED`, `ABORTED`, `OUT_OF_RANGE`, `UNAVAILABLE`, `DATA_LOSS`, and `RESOURCE_EXHAUSTED` with `RetryInfo`. Over HTTP: 429, 502, 503 and 504. |
+/// | `http` | With an idempotent method or an `Idempotency-Key`: transport errors, `Timeout`, `Overloaded`, 429, 502, 503 and 504. With a key, also a 409 once an earlier attempt may be running. |
+/// | `grpc` | `UNAVAILABLE` or a broken connection before the response has begun, and `Overloaded`. |
+/// | `otlp` | A broken connection, `Timeout`, `Overloaded`, `CANCELLED`, `DEADLINE_EXCEEDED`, `ABORTED`, `OUT_OF_RANGE`, `UNAVAILABLE`, `DATA_LOSS`, and `RESOURCE_EXHAUSTED` with `RetryInfo`. Over HTTP: 429, 502, 503 and 504. |
 ///
 /// They obey `Retry-After`, `grpc-retry-pushback-ms` and `RetryInfo`. A breaker counts transport
 /// errors, `Timeout`, 5xx, `UNKNOWN`, `INTERNAL`, `UNAVAILABLE` and `DATA_LOSS` as failures.
 ///
 /// Presets take an `http::Request` with a [`Replayable`](crate::Replayable) body. Above a generated
 /// gRPC client they take `tonic::Request`, [`WithDeadline`] or [`Batch`](crate::Batch), and with
-/// the `tonic` feature they classify its `Status`.
+/// the `tonic` feature they classify its `Status`. From there they cannot tell whether the response had
+/// begun, and repeat a call that gRPC's rules count as committed. Put them below the client for that.
 #[derive(Clone, Debug)]
 pub struct Preset {
     rules: Rules,
@@ -113,17 +113,16 @@ impl Preset {
         if answer::is_marked(status, headers) {
             return (Again::Never, Health::Unknown);
         }
+        // This is how a server says that it is still working on another attempt with the same key.
+        let is_busy =
+            status == StatusCode::CONFLICT && nature.has_idempotency_key && nature.is_duplicated;
         let applies = nature.repeatable && (nature.grpc || self.rules != Rules::Grpc);
-        let again = if applies && (is_transient || self.statuses.contains(&status)) {
+        let again = if applies && (is_transient || is_busy || self.statuses.contains(&status)) {
             Again::AtLeast(pushback::retry_after(headers).unwrap_or_default())
         } else {
             Again::Never
         };
-        match status.as_u16() {
-            429 => (again, Health::Unknown),
-            500.. => (again, Health::Bad),
-            _ => (again, Health::Good),
-        }
+        (again, Health::of_http(status, headers))
     }
 
     fn grpc_status(
@@ -135,29 +134,36 @@ impl Preset {
         let is_listed = self.codes.checked_shr(code.into()).is_some_and(|bits| bits & 1 == 1)
             || (self.rules == Rules::Otlp && code == RESOURCE_EXHAUSTED && info.is_some());
         let again = match pushback.map(pushback::grpc_pushback) {
-            _ if !is_listed => Again::Never,
+            _ if !is_listed => Again::Final,
             Some(GrpcPushback::Stop) => Again::Forbidden,
             Some(GrpcPushback::Wait(wait)) => Again::Exactly(wait),
-            None => info.filter(|it| !it.is_zero()).map_or(Again::SOON, Again::Exactly),
+            None => info.filter(|it| !it.is_zero()).map_or(Again::SOON, Again::Growing),
         };
-        match code {
-            UNKNOWN | INTERNAL | UNAVAILABLE | DATA_LOSS => (again, Health::Bad),
-            CANCELLED | DEADLINE_EXCEEDED | RESOURCE_EXHAUSTED => (again, Health::Unknown),
-            _ => (again, Health::Good),
-        }
+        (again, Health::of_grpc(code))
     }
 
     fn error(&self, nature: Nature, error: &BoxError) -> (Again, Health) {
         let again = |safe| if safe { Again::SOON } else { Again::Never };
-        if let Some(own) = Error::find(error) {
-            let wanted = own.kind() != ErrorKind::Timeout || self.timeouts;
-            return (again(nature.repeatable && wanted), Health::Unknown);
-        }
-        if transport::is_connect_failure(&**error) {
-            return (again(nature.repeatable || !nature.follows_redirects), Health::Bad);
-        }
-        if transport::is_callers_fault(&**error) {
-            return (Again::Never, Health::Unknown);
+        let transport = Error::find(error).map_or_else(|| Transport::of(&**error), |_| None);
+        let health = transport.map_or(Health::Bad, Health::of_transport);
+        match (transport, ErrorKind::of(&**error)) {
+            (Some(Transport::Unprocessed { .. }), _)
+                if nature.repeatable || !nature.follows_redirects =>
+            {
+                return (Again::Unprocessed, health);
+            }
+            (Some(Transport::CallersFault), _) => return (Again::Never, health),
+            (_, Some(kind)) => {
+                return (
+                    again(nature.repeatable && (kind != ErrorKind::Timeout || self.timeouts)),
+                    health,
+                );
+            }
+            (Some(Transport::Broken { code, .. }), _) if nature.grpc => {
+                return (self.grpc_status(code, None, None).0, health);
+            }
+            (Some(_), _) => return (again(nature.repeatable && self.rules != Rules::Grpc), health),
+            (None, None) => {}
         }
         #[cfg(feature = "tonic")]
         if let Some(status) = find_source::<tonic::Status>(&**error) {
@@ -183,6 +189,11 @@ pub trait Inspect<Res>: Sealed {
     }
 
     #[doc(hidden)]
+    fn may_stream(&self) -> bool {
+        false
+    }
+
+    #[doc(hidden)]
     fn response_head(_response: &Res) -> Option<(StatusCode, &HeaderMap)> {
         None
     }
@@ -191,6 +202,11 @@ pub trait Inspect<Res>: Sealed {
 impl<B, R> Inspect<http::Response<R>> for http::Request<B> {
     fn request_head(&self) -> Option<(&Method, &HeaderMap)> {
         Some((self.method(), self.headers()))
+    }
+
+    /// Most gRPC calls send one message, and nothing in the head tells those that do not.
+    fn may_stream(&self) -> bool {
+        upload::may_stream(self) && !Protocol::of(self.headers()).is_grpc()
     }
 
     fn response_head(response: &http::Response<R>) -> Option<(StatusCode, &HeaderMap)> {
@@ -203,15 +219,27 @@ impl<T, Res> Inspect<Res> for WithDeadline<T> {}
 impl Sealed for Preset {}
 
 impl<Req: Inspect<Res>, Res> Classify<Req, Res> for Preset {
+    const IS_PRESET: bool = true;
+
+    fn response_head(response: &Res) -> Option<(StatusCode, &HeaderMap)> {
+        Req::response_head(response)
+    }
+
+    fn may_stream(request: &Req) -> bool {
+        request.may_stream()
+    }
+
     #[inline]
     fn nature(&self, request: &Req) -> Nature {
         let head = request.request_head();
-        let is_idempotent = |(method, headers): (&Method, &HeaderMap)| {
-            method.is_idempotent() || headers.contains_key("idempotency-key")
-        };
+        let is_idempotent = head.is_some_and(|(method, _)| method.is_idempotent());
+        let has_idempotency_key =
+            head.is_some_and(|(_, headers)| headers.contains_key(&IDEMPOTENCY_KEY));
         Nature {
-            repeatable: self.rules != Rules::Http || head.is_some_and(is_idempotent),
+            repeatable: self.rules != Rules::Http || is_idempotent || has_idempotency_key,
             follows_redirects: Req::FOLLOWS_REDIRECTS,
+            has_idempotency_key,
+            is_duplicated: false,
             grpc: self.rules != Rules::Http
                 && head.is_none_or(|(_, headers)| Protocol::of(headers).is_grpc()),
         }

@@ -1,37 +1,154 @@
-//! Telling how far a failed request got.
+//! Telling how far a failed request got, by the types in its error.
 
-use std::{error::Error, io};
+use std::{error::Error as StdError, io};
 
-use crate::{deadline::error::sources, policy::repeat::recording::ReplayError};
+use h2::Reason;
+use hyper_util::client::legacy;
 
-/// Whether no connection could be made, so that the server has seen nothing.
-pub(super) fn is_connect_failure(error: &(dyn Error + 'static)) -> bool {
-    sources(error).any(|error| {
-        #[cfg(feature = "tonic")]
-        if error.is::<tonic::ConnectError>() {
-            return true;
-        }
-        match error.downcast_ref::<io::Error>() {
-            Some(error) => error.kind() == io::ErrorKind::ConnectionRefused,
-            // hyper-util's client, which reqwest uses too. Naming its type would make every user
-            // of this crate compile a connection pool.
-            None => error.to_string() == "client error (Connect)",
-        }
-    })
+use crate::{
+    deadline::sources::{BoxError, sources},
+    policy::repeat::recording::ReplayError,
+    wire::protocol::code,
+};
+
+/// A failure of the connection, or of the client library.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Transport {
+    /// The server has not processed the request, and never will.
+    Unprocessed {
+        /// It turned the request away in good order, as it does when it renews a connection.
+        is_graceful: bool,
+    },
+    /// The server may have processed the request.
+    Broken {
+        /// The status that gRPC gives this failure.
+        code: u8,
+        /// The cause is in this process.
+        is_local: bool,
+    },
+    /// The fault is in the request, such as an upload that its own sender broke off.
+    CallersFault,
 }
 
-/// Whether the fault is in the request, such as an upload that its own sender broke off.
-pub(super) fn is_callers_fault(error: &(dyn Error + 'static)) -> bool {
-    sources(error).any(|error| {
-        #[cfg(feature = "reqwest")]
-        if error.downcast_ref().is_some_and(reqwest::Error::is_builder) {
-            return true;
+const UNREACHABLE: Transport = Transport::Unprocessed { is_graceful: false };
+const TURNED_AWAY: Transport = Transport::Unprocessed { is_graceful: true };
+const BROKEN: Transport = Transport::Broken { code: code::UNAVAILABLE, is_local: false };
+
+impl Transport {
+    /// `None` if `error` is not about the transport.
+    ///
+    /// The outermost source that settles the matter counts. Those inside it may be about another
+    /// connection, such as the one that a proxy reads the request's body from.
+    pub(crate) fn of(error: &(dyn StdError + 'static)) -> Option<Self> {
+        let is_wrapper = |error: &(dyn StdError + 'static)| {
+            error.is::<hyper::Error>() || error.is::<legacy::Error>()
+        };
+        sources(error).find_map(settle).or_else(|| sources(error).any(is_wrapper).then_some(BROKEN))
+    }
+}
+
+fn settle(error: &(dyn StdError + 'static)) -> Option<Transport> {
+    #[cfg(feature = "tonic")]
+    if error.is::<tonic::ConnectError>() {
+        return Some(UNREACHABLE);
+    }
+    #[cfg(feature = "reqwest")]
+    if error.downcast_ref().is_some_and(|it: &reqwest::Error| it.is_builder() || it.is_redirect()) {
+        return Some(Transport::CallersFault);
+    }
+    if let Some(error) = error.downcast_ref() {
+        from_pool(error)
+    } else if let Some(error) = error.downcast_ref() {
+        from_hyper(error)
+    } else if let Some(error) = error.downcast_ref() {
+        Some(from_h2(error))
+    } else if let Some(error) = error.downcast_ref() {
+        from_io(error)
+    } else {
+        error.is::<ReplayError>().then_some(Transport::CallersFault)
+    }
+}
+
+/// hyper-util's client, which reqwest uses too.
+fn from_pool(error: &legacy::Error) -> Option<Transport> {
+    if error.is_connect() {
+        Some(UNREACHABLE)
+    } else {
+        // A version, method or URI that it refuses. Its other errors all have a source.
+        error.source().is_none().then_some(Transport::CallersFault)
+    }
+}
+
+fn from_hyper(error: &hyper::Error) -> Option<Transport> {
+    if error.is_canceled() || error.is_closed() {
+        // The connection closed before the request was written to it.
+        Some(TURNED_AWAY)
+    } else if !error.is_user() {
+        None
+    } else if error.to_string() == "dispatch task is gone" {
+        // hyper counts the end of its connection task as a user's error, and has no test for it.
+        Some(Transport::Broken { code: code::UNAVAILABLE, is_local: true })
+    } else {
+        Some(Transport::CallersFault)
+    }
+}
+
+/// By RFC 9113, section 8.7, and the table of error codes in "gRPC over HTTP/2".
+fn from_h2(error: &h2::Error) -> Transport {
+    let Some(reason) = error.reason() else {
+        return if error.is_io() { BROKEN } else { Transport::CallersFault };
+    };
+    if error.is_go_away() && error.is_remote() {
+        // h2 gives this only to the streams past the last one that the server will process.
+        return Transport::Unprocessed { is_graceful: reason == Reason::NO_ERROR };
+    } else if !error.is_reset() {
+        return BROKEN;
+    } else if !error.is_remote() && !error.is_library() {
+        // This is all that hyper reports of a request body that failed.
+        return Transport::CallersFault;
+    }
+    let code = match reason {
+        Reason::REFUSED_STREAM if error.is_remote() => return TURNED_AWAY,
+        Reason::CANCEL => code::CANCELLED,
+        Reason::ENHANCE_YOUR_CALM => code::RESOURCE_EXHAUSTED,
+        Reason::INADEQUATE_SECURITY => code::PERMISSION_DENIED,
+        _ => code::INTERNAL,
+    };
+    Transport::Broken { code, is_local: false }
+}
+
+fn from_io(error: &io::Error) -> Option<Transport> {
+    use io::ErrorKind::*;
+    match error.kind() {
+        ConnectionRefused => Some(UNREACHABLE),
+        ConnectionReset | ConnectionAborted | BrokenPipe | NotConnected | UnexpectedEof => {
+            Some(BROKEN)
         }
-        // hyper also says "user" of a connection task that has gone, but then there is no source.
-        let is_body = |error: &hyper::Error| error.is_user() && error.source().is_some();
-        error.is::<ReplayError>()
-            || error.downcast_ref().is_some_and(is_body)
-            // Over HTTP/2, hyper resets the stream and reports only h2's word for that.
-            || error.to_string().starts_with("stream error sent by user")
-    })
+        _ => None,
+    }
+}
+
+/// The error of a gRPC call, in a form from which tonic's client takes the right code. By itself it
+/// reports a closed connection as `UNKNOWN`, `CANCELLED` or `INTERNAL`.
+#[cfg(feature = "tonic")]
+pub(crate) fn with_grpc_code(error: BoxError) -> BoxError {
+    use crate::deadline::{error::ErrorKind, sources::describe};
+
+    let has_code =
+        |it: &(dyn StdError + 'static)| it.is::<tonic::Status>() || it.is::<tonic::ConnectError>();
+    let code = match (Transport::of(&*error), ErrorKind::of(&*error)) {
+        _ if sources(&*error).any(has_code) => return error,
+        (Some(Transport::Unprocessed { .. }), _) => code::UNAVAILABLE,
+        (_, Some(kind)) => kind.grpc_code(),
+        (Some(Transport::Broken { code, .. }), _) => code,
+        (Some(Transport::CallersFault) | None, None) => return error,
+    };
+    let mut status = tonic::Status::new(i32::from(code).into(), describe(&*error));
+    status.set_source(error.into());
+    status.into()
+}
+
+#[cfg(not(feature = "tonic"))]
+pub(crate) fn with_grpc_code(error: BoxError) -> BoxError {
+    error
 }

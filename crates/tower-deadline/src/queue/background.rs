@@ -8,13 +8,16 @@ use std::{
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
-use super::{future::Turn, gate::Admission, layer::OnFailure};
+use super::{future::Turn, gate::Admission};
 use crate::{
     context::scope::Scope,
-    deadline::{Deadline, error::BoxError},
+    deadline::{Deadline, sources::BoxError},
     kit::{call::Call, detach::spawn_accepted, guarded::Guarded},
     telemetry::site::Site,
+    util::callback::Callback,
 };
+
+pub(super) type OnFailure = Callback<dyn Fn(BoxError) + Send + Sync>;
 
 pin_project! {
     /// The future of a [`background`](super::QueueLayer::background) queue.
@@ -82,7 +85,7 @@ where
             ready!(place.poll_space(cx));
         }
         if let Some(Job { admission, service, request, site, on_failure }) = job.take() {
-            let turn = Turn { call: Call::later(service, request, site), admission };
+            let turn = Turn { call: Call::later(false, service, request, site, None), admission };
             spawn_accepted(site, Scope::erased(), turn, move |outcome| {
                 let result = outcome.unwrap_or_else(|_| Err("the background work panicked".into()));
                 if let (Err(error), Some(on_failure)) = (result, on_failure) {

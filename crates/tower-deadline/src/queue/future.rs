@@ -9,7 +9,7 @@ use tower_service::Service;
 
 use super::gate::Admission;
 use crate::{
-    deadline::error::BoxError,
+    deadline::sources::BoxError,
     kit::{call::Call, guard::Mode, guarded::Guarded},
 };
 

@@ -3,12 +3,11 @@ use std::{sync::Arc, time::Duration};
 use tower_layer::Layer;
 
 use super::{
+    background::OnFailure,
     gate::{Gate, Options},
     service::Queue,
 };
-use crate::{deadline::error::BoxError, kit::entry::Entry, util::callback::Callback};
-
-pub(super) type OnFailure = Callback<dyn Fn(BoxError) + Send + Sync>;
+use crate::{deadline::sources::BoxError, kit::entry::Entry, util::callback::Callback};
 
 /// Limits concurrency, with a line that holds its goodput in overload. See the [module](super) for
 /// an example.
@@ -117,6 +116,6 @@ impl<S, const BACKGROUND: bool> Layer<S> for QueueLayer<BACKGROUND> {
     type Service = Queue<S, BACKGROUND>;
 
     fn layer(&self, inner: S) -> Self::Service {
-        Queue { inner, layer: self.clone() }
+        Queue { inner, layer: self.clone(), is_server: false }
     }
 }

@@ -10,9 +10,10 @@ use super::{
 };
 use crate::{
     context::current::CallNotes,
+    context::scope,
     deadline::{
-        error::BoxError,
         request::{HasDeadline, RunsToEnd},
+        sources::BoxError,
     },
     kit::{call::Call, guarded::Guarded},
 };
@@ -25,6 +26,8 @@ use crate::{
 pub struct Queue<S, const BACKGROUND: bool = false> {
     pub(super) inner: S,
     pub(super) layer: QueueLayer<BACKGROUND>,
+    /// It has been seen to stand between a server and its handler.
+    pub(super) is_server: bool,
 }
 
 impl<S, const BACKGROUND: bool> Queue<S, BACKGROUND> {
@@ -41,6 +44,7 @@ where
     type Future = ResponseFuture<S, Req>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.is_server |= CallNotes::current().is_server;
         Poll::Ready(Ok(()))
     }
 
@@ -48,19 +52,21 @@ where
     fn call(&mut self, mut request: Req) -> Self::Future {
         let QueueLayer { entry, gate, options, .. } = &self.layer;
         // A handler may pass its request on to a client, whose queue has promised nothing.
-        let runs_to_end = CallNotes::current().is_server
+        // Behind a `Buffer` there is no telling which this is, and the promise weighs more.
+        let is_server = self.is_server;
+        let runs_to_end = (is_server || !scope::is_in_request())
             && request.with_extensions(|it| it.get::<RunsToEnd>().is_some()) == Some(true);
         let turn = entry.admit(&mut request).and_then(|admitted| {
             let arrival = Arrival::of(admitted.limit());
             let Some(slot) = gate.try_enter(arrival) else {
                 let admission = gate.enter(arrival, options, false)?;
-                let call = admitted.call(self.inner.clone(), request);
+                let call = admitted.call_as(is_server, self.inner.clone(), request);
                 return Ok(admitted.run(|| Turn { call, admission }));
             };
             arrival.report_no_wait();
             Ok(admitted.run(|| Turn {
                 admission: Admission::Run(slot),
-                call: Call::start(&mut self.inner, request, entry.site),
+                call: Call::start_as(is_server, &mut self.inner, request, entry.site),
             }))
         });
         ResponseFuture { turn: turn.unwrap_or_else(Guarded::refused), runs_to_end }
@@ -94,5 +100,14 @@ where
             Ok(admitted.polled_even_if_late().run(start))
         });
         BackgroundFuture::new(accepting.unwrap_or_else(Guarded::refused))
+    }
+}
+
+/// The requests that are running or waiting, as a share of the limit on concurrency.
+impl<S, const BACKGROUND: bool> tower::load::Load for Queue<S, BACKGROUND> {
+    type Metric = f64;
+
+    fn load(&self) -> f64 {
+        (self.layer.in_flight() + self.layer.depth()) as f64 / self.layer.gate.slots.total as f64
     }
 }

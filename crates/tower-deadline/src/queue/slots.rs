@@ -11,7 +11,7 @@ const CONTENDED: isize = -1;
 
 #[derive(Debug)]
 pub(super) struct Slots {
-    total: isize,
+    pub(super) total: isize,
     free: AtomicIsize,
 }
 

@@ -6,32 +6,32 @@ use std::{
     time::Duration,
 };
 
-use futures_util::future::Either;
+use futures_util::future::{BoxFuture, Either};
 use http::{Request, Response};
 use http_body::Body;
 use pin_project_lite::pin_project;
+use sync_wrapper::SyncFuture;
 use tower_service::Service;
 use tracing::Span;
 
 use super::rival::Rival;
 use crate::{
     context::{limit::Limit, scope::Scope},
-    deadline::{
-        Deadline,
-        error::{BoxError, Error},
-    },
+    deadline::{Deadline, error::Error, sources::BoxError},
     kit::{call::Call, detach::Detached, guard::Guard, guarded::Guarded},
     telemetry::report::Report,
     wire::{
         answer::Failure,
-        body::{DeadlineBody, Watch},
+        body::{DeadlineBody, reaper::Reaper, watch::Watch},
         dialect::MalformedHeader,
         responder::{Failed, Responder},
     },
 };
 
+/// The handler in this task, in a task of its own, or behind the reading of its request's body.
 pub(super) type Work<S, B> =
-    Either<Call<S, Request<B>>, Detached<<S as Service<Request<B>>>::Response>>;
+    Either<Call<S, Request<B>>, Indirect<<S as Service<Request<B>>>::Response>>;
+type Indirect<T> = Either<Detached<T>, SyncFuture<BoxFuture<'static, Result<T, BoxError>>>>;
 
 pin_project! {
     /// The future of [`ReceiverDeadline`](super::ReceiverDeadline).
@@ -61,7 +61,9 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
 impl<S, B, R> Future for ResponseFuture<S, B>
 where
     S: Service<Request<B>, Response = Response<R>, Error: Into<BoxError>>,
-    R: Body,
+    S: 'static,
+    B: 'static,
+    R: Body + Send,
 {
     type Output = Result<Response<DeadlineBody<R>>, Infallible>;
 
@@ -78,7 +80,9 @@ where
         let result = ready!(exchange.span.in_scope(poll));
         let exchange = this.exchange.take().expect("checked above");
         Poll::Ready(Ok(match (this.work.hand_over(), result) {
-            (Some(scope), result) => exchange.conclude(result, scope),
+            (Some(scope), result) => {
+                exchange.conclude(result, scope, Reaper::<R>::of_service::<S, Request<B>>())
+            }
             (None, refusal) => exchange.refuse(refusal.err().expect("nothing was called")),
         }))
     }
@@ -89,6 +93,8 @@ pub(super) struct Exchange {
     pub(super) responder: Responder,
     /// The deadline in the request's headers, which also covers the response body.
     pub(super) caller: Limit,
+    /// Envoy's time, which has yet to start if the request's body has not ended.
+    pub(super) envoy: Option<Duration>,
     pub(super) timeout_body: bool,
     pub(super) rival: Option<Rival>,
     pub(super) report: Report,
@@ -109,6 +115,7 @@ impl Exchange {
         mut self,
         result: Result<Response<R>, BoxError>,
         mut scope: Scope,
+        reaper: Reaper<R>,
     ) -> Response<DeadlineBody<R>> {
         let limit = scope.limit();
         let is_late = limit.arrived.is_some_and(Deadline::is_expired);
@@ -121,9 +128,13 @@ impl Exchange {
                     let error = own.as_ref().map_or(status as _, |own| own as _);
                     limit.report(error, &mut self.report, &self.span);
                 }
-                let limit = if self.timeout_body { limit } else { self.caller };
-                let watch = Watch::new(limit, scope, self.report, self.span);
-                return watch.over(response, self.responder.protocol);
+                let limit = if self.timeout_body && (limit.is_own() || self.envoy.is_none()) {
+                    limit
+                } else {
+                    self.caller
+                };
+                let watch = Watch::new(limit, scope, self.report, self.span).of_handler();
+                return DeadlineBody::watch(response, watch, self.responder.protocol, reaper);
             }
             Ok(response) => {
                 self.record_late(&response);

@@ -34,6 +34,7 @@
 //! layer ignores the caller's deadline, tonic's timer still drops the call, and only detached work
 //! goes on.
 
+mod envoy;
 mod future;
 mod layer;
 mod rival;

@@ -61,9 +61,11 @@ impl RouteSettings {
     /// runs out or the caller goes. The caller is still answered on time, and the calls that the
     /// handler makes still obey the deadline. Default: `false`, which drops the handler.
     ///
-    /// A queue spares the handler too if it is in the same stack as the receiver, or as an
-    /// [`ErrorResponseLayer`](crate::ErrorResponseLayer), with no `Buffer` or async middleware in
-    /// between. A timeout, retry, hedge or breaker still drops the handler at the deadline.
+    /// A queue between the receiver and the handler spares it too, and a queue in a client that the
+    /// handler calls does not. A queue tells which it is by who asks for its readiness. axum's router
+    /// and `HandleErrorLayer` do not pass that on, so below those, put an
+    /// [`ErrorResponseLayer`](crate::ErrorResponseLayer) directly above the queue. A timeout, retry,
+    /// hedge or breaker still drops the handler at the deadline.
     #[must_use]
     pub fn run_to_end(mut self, run_to_end: bool) -> Self {
         self.run_to_end = Some(run_to_end);
@@ -101,11 +103,12 @@ impl RouteSettings {
         if let Some(min_timeout) = self.min_timeout.or(layer.min_timeout) {
             rule.min_timeout = min_timeout.map(nanos);
         }
+        let timeout_body = self.timeout_body.or(layer.timeout_body).unwrap_or(false);
+        rule.head_only = !timeout_body;
         Resolved {
             rule,
             inherit: self.inherit.or(layer.inherit).unwrap_or(true) && !rule.erases(),
             run_to_end: self.run_to_end.or(layer.run_to_end).unwrap_or(false) || rule.erases(),
-            timeout_body: self.timeout_body.or(layer.timeout_body).unwrap_or(false),
             expired_status: self.expired_status.or(layer.expired_status),
         }
     }
@@ -116,6 +119,5 @@ pub(super) struct Resolved {
     pub(super) rule: Rule,
     pub(super) inherit: bool,
     pub(super) run_to_end: bool,
-    pub(super) timeout_body: bool,
     pub(super) expired_status: Option<StatusCode>,
 }

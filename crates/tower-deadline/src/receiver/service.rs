@@ -2,38 +2,45 @@ use std::{
     convert::Infallible,
     sync::Arc,
     task::{Context, Poll},
+    time::Duration,
 };
 
-use futures_util::future::Either;
+use futures_util::{FutureExt, future::Either};
 use http::{Request, Response, Version};
 use http_body::Body;
+use sync_wrapper::SyncFuture;
 use tower_service::Service;
 
 use super::{
+    envoy::{self, Progress},
     future::{Exchange, ResponseFuture, Work},
     layer::ReceiverDeadlineLayer,
     rival::Rival,
     route::Resolved,
 };
 use crate::{
-    context::{current::CallNotes, limit::Limit, scope::Scope},
+    context::{
+        limit::{Arriving, Limit, Rule},
+        scope::Scope,
+    },
     deadline::{
         Deadline,
         clock::Moment,
         earliest,
-        error::{BoxError, Error},
-        request::{HasDeadline, RunsToEnd},
+        error::Error,
+        request::{HasDeadline, RunsToEnd, store},
+        sources::BoxError,
     },
-    kit::{call::Call, guarded::Guarded},
+    kit::{call::Call, detach::Detached, entry::Entry, guard::Mode, guarded::Guarded},
     telemetry::{
         metric::Metric,
         report::{Report, millis},
+        site::Site,
     },
     wire::{
         body::DeadlineBody,
-        dialect::{self, MalformedHeader},
+        dialect::{self, Dialect, MalformedHeader},
         protocol::Protocol,
-        request::store,
         responder::Responder,
         switch::Switch,
     },
@@ -60,7 +67,8 @@ impl<S> ReceiverDeadline<S> {
         Exchange {
             responder,
             caller: Limit::inherited(site, None, Moment::now()),
-            timeout_body: settings.timeout_body,
+            envoy: None,
+            timeout_body: !settings.rule.head_only,
             rival: None,
             report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
             span: layer_span!(
@@ -82,9 +90,14 @@ impl<S> ReceiverDeadline<S> {
     ) -> Result<(), MalformedHeader> {
         let Limit { site, since, .. } = exchange.caller;
         let mut malformed = None;
-        let shortest = dialect::shortest(request.headers(), &self.layer.dialects, |header| {
-            malformed.get_or_insert(header);
-        });
+        let mut read = |is_envoy| {
+            let dialects =
+                self.layer.dialects.iter().filter(move |it| (**it == Dialect::Envoy) == is_envoy);
+            dialect::shortest(request.headers(), dialects, |header| {
+                _ = malformed.get_or_insert(header)
+            })
+        };
+        let (caller, envoy) = (read(false), read(true));
         if let Some(header) = malformed {
             site.count(Metric::Malformed);
             tracing::warn!(parent: &exchange.span, layer = site.name(), "{header}");
@@ -92,13 +105,16 @@ impl<S> ReceiverDeadline<S> {
                 return Err(header);
             }
         }
-        let Some((time, dialect)) = shortest else {
+        let Some((time, dialect)) = caller.into_iter().chain(envoy).min_by_key(|(time, _)| *time)
+        else {
             return Ok(());
         };
         site.count(Metric::Received);
         site.observe(Metric::TimeLeft, || time.as_secs_f64());
         exchange.span.record("deadline_received_ms", millis(time));
-        exchange.caller = Limit::inherited(site, Some(Deadline::on(since).plus(time)), since);
+        let caller = caller.map(|(time, _)| Deadline::on(since).plus(time));
+        exchange.caller = Limit::inherited(site, caller, since);
+        exchange.envoy = envoy.map(|(time, _)| time);
         exchange.responder.dialect = dialect.clone();
         if exchange.responder.protocol == Protocol::Grpc && request.version() == Version::HTTP_2 {
             exchange.rival = Some(Rival::new());
@@ -118,11 +134,18 @@ impl<S> ReceiverDeadline<S> {
         B: Send + 'static,
     {
         let Limit { site, since, .. } = exchange.caller;
-        let carried = earliest(request.deadline(), Deadline::current());
-        let arrived = earliest(exchange.caller.deadline, carried).filter(|_| settings.inherit);
-        let limit = settings.rule.apply(site, arrived, since)?;
+        let envoy = exchange.envoy.map(|time| (time, envoy::progress(&request)));
+        let mut arriving = Arriving::default();
+        if settings.inherit {
+            arriving =
+                Arriving::new(Deadline::current(), request.deadline(), exchange.caller.deadline);
+        }
+        if let Some((time, Progress::Ended)) = envoy {
+            arriving.deadline = earliest(arriving.deadline, Some(Deadline::on(since).plus(time)));
+        }
+        let limit = settings.rule.apply(site, arriving, since)?;
         let scope = if settings.inherit { Scope::nested(limit) } else { Scope::isolated(limit) };
-        let mut admitted = self.layer.entry.accept(scope)?;
+        let mut admitted = self.layer.entry.accept(scope, &mut request)?;
         if settings.rule.min_timeout.is_none() || settings.run_to_end {
             admitted = admitted.polled_even_if_late();
         }
@@ -131,14 +154,66 @@ impl<S> ReceiverDeadline<S> {
             request.extensions_mut().insert(RunsToEnd);
         }
         let _span = exchange.span.enter();
-        let call = || CallNotes::server().show(|| Call::start(&mut self.inner, request, site));
-        if !settings.run_to_end {
-            return Ok(admitted.run(|| Either::Left(call())));
-        }
-        let scope = if settings.rule.erases() { Scope::erased } else { Scope::inherited };
-        let detached = self.layer.detacher.spawn(site, admitted.guard.scope.enter(scope), call)?;
-        Ok(admitted.run(|| Either::Right(detached)))
+        let work = admitted.guard.scope.enter(|| match envoy {
+            Some((time, Progress::Short)) => {
+                let (service, entry) = (self.inner.clone(), self.layer.entry.clone());
+                let call = call_after_upload(service, request, entry, time, settings.run_to_end);
+                match settings.run_to_end {
+                    true => self.layer.detach(site, settings, || call).map(Either::Left),
+                    false => Ok(Either::Right(SyncFuture::new(call.boxed()))),
+                }
+                .map(Either::Right)
+            }
+            _ => {
+                let call = || Call::start_as(true, &mut self.inner, request, site);
+                match settings.run_to_end {
+                    true => {
+                        Ok(Either::Right(Either::Left(self.layer.detach(site, settings, call)?)))
+                    }
+                    false => Ok(Either::Left(call())),
+                }
+            }
+        })?;
+        Ok(Guarded::new(work, admitted.guard))
     }
+}
+
+impl ReceiverDeadlineLayer {
+    /// Starts a handler that runs to its end, in the current context.
+    fn detach<F, T>(
+        &self,
+        site: Site,
+        settings: &Resolved,
+        start: impl FnOnce() -> F,
+    ) -> Result<Detached<T>, Error>
+    where
+        F: Future<Output = Result<T, BoxError>> + Send + 'static,
+        T: Send + 'static,
+    {
+        let scope = if settings.rule.erases() { Scope::erased() } else { Scope::inherited() };
+        self.detacher.spawn(site, scope, start)
+    }
+}
+
+/// Reads the request's body, and then calls `service` with the `time` that Envoy allows from there.
+async fn call_after_upload<S, B: 'static>(
+    service: S,
+    mut request: Request<B>,
+    entry: Entry,
+    time: Duration,
+    runs_to_end: bool,
+) -> Result<S::Response, BoxError>
+where
+    S: Service<Request<B>, Error: Into<BoxError>>,
+{
+    envoy::read_ahead(request.body_mut()).await;
+    let rule = Rule { head_only: true, ..Rule::capped(time) };
+    let mut admitted = entry.admit_at(entry.site, rule, &mut request, None)?;
+    if runs_to_end {
+        admitted.guard.mode = Mode::Lenient;
+    }
+    let call = admitted.call_as(true, service, request);
+    admitted.run(|| call).await
 }
 
 impl<S, B, R> Service<Request<B>> for ReceiverDeadline<S>

@@ -1,6 +1,6 @@
 //! When the next attempt starts, if at all.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 use crate::{
     deadline::{Deadline, clock::Moment, scale},
@@ -44,6 +44,8 @@ pub(super) struct Progress {
     pub(super) attempts: u32,
     /// Intervals since the backoff last started anew.
     pub(super) step: u32,
+    /// How many times in a row the server has asked for a wait that is to grow.
+    pub(super) pushbacks: u32,
 }
 
 impl Backoff {
@@ -60,14 +62,33 @@ impl Backoff {
         if progress.attempts >= self.max_attempts {
             return Err(Metric::GiveUpAttempts);
         }
-        let (wait, step) = match again {
-            Again::Never | Again::Forbidden => return Err(Metric::GiveUpPushback),
-            Again::AtLeast(wait) => {
-                (wait.max(self.interval(progress.step, draw)), progress.step + 1)
+        let (backoff, pushbacks) =
+            (self.interval(progress.step, draw), mem::take(&mut progress.pushbacks));
+        // Callers that were told the same wait must not all come back together, nor any of them early.
+        let spread = |wait| scale(wait, 1.0 + self.jitter * draw.abs());
+        let (least, wait) = match again {
+            Again::Never | Again::Final | Again::Forbidden => return Err(Metric::GiveUpPushback),
+            Again::Unprocessed => (backoff, backoff),
+            Again::AtLeast(asked) => (asked.max(backoff), spread(asked).max(backoff)),
+            Again::Growing(asked) => {
+                progress.pushbacks = pushbacks + 1;
+                let grown = scale(asked, self.multiplier.powf(pushbacks.into()));
+                (asked, spread(grown.min(self.max_interval).max(asked)))
             }
-            Again::Exactly(wait) => (wait, 0),
+            Again::Exactly(asked) => (asked, asked),
         };
-        progress.step = step;
+        progress.step = if matches!(again, Again::Exactly(_)) { 0 } else { progress.step + 1 };
+        let start = |wait| self.start_after(wait, progress, deadline, now);
+        start(wait).or_else(|_| start(least))
+    }
+
+    fn start_after(
+        &self,
+        wait: Duration,
+        progress: &Progress,
+        deadline: Option<Deadline>,
+        now: Moment,
+    ) -> Result<Deadline, Metric> {
         let start = Deadline::on(now).plus(wait);
         let left = deadline.map(|deadline| deadline.remaining_at(start.moment()));
         if left.is_some_and(|left| left.is_zero() || left < self.min_attempt_time) {

@@ -2,9 +2,13 @@ use std::{sync::Arc, time::Duration};
 
 use tower_layer::Layer;
 
-use super::{backoff::Backoff, service::Retry};
+use super::{
+    backoff::Backoff,
+    rule::{Attempt, Next, OnRetry, RuleFn},
+    service::Retry,
+};
 use crate::{
-    deadline::error::BoxError,
+    deadline::sources::BoxError,
     kit::entry::Entry,
     policy::{
         budget::{Budget, repeat_methods},
@@ -12,6 +16,7 @@ use crate::{
         preset::{Preset, preset_methods},
         repeat::REPLAY_LIMIT,
     },
+    util::callback::Callback,
 };
 
 /// Repeats failed requests within their deadlines. See the [module](super) for an example.
@@ -22,6 +27,10 @@ pub struct RetryLayer<C = Preset> {
     pub(super) backoff: Backoff,
     pub(super) budget: Option<Arc<Budget>>,
     pub(super) replay_limit: usize,
+    pub(super) rule: Option<RuleFn>,
+    pub(super) on_retry: Option<OnRetry>,
+    /// It stands in for a layer that a config leaves out, and keeps nothing of a request.
+    pub(crate) is_absent: bool,
 }
 
 impl RetryLayer {
@@ -38,6 +47,31 @@ impl RetryLayer {
     /// Repeats what the OTLP specification calls retryable, over gRPC or HTTP. See [`Preset`].
     pub fn otlp() -> Self {
         Self::with(Preset::otlp())
+    }
+
+    /// Asks `rule` after each attempt, successful or not, what is to follow.
+    ///
+    /// The limits on attempts, time and budget still apply, and the body is replayed. The rule is not
+    /// asked if the request cannot be repeated: its body was too long to keep, or it failed with an
+    /// [`ErrorKind`](crate::ErrorKind) that is never retried.
+    ///
+    /// ```
+    /// use http::{HeaderMap, StatusCode, header::AUTHORIZATION};
+    /// use tower_deadline::{BoxError, RetryLayer, retry::Next};
+    ///
+    /// # async fn new_token() -> Result<http::HeaderValue, BoxError> { Ok("Bearer new".parse()?) }
+    /// let retry = RetryLayer::http().rule(|attempt| {
+    ///     if attempt.status() == Some(StatusCode::UNAUTHORIZED) && attempt.number() == 1 {
+    ///         Next::retry_with(async { Ok(HeaderMap::from_iter([(AUTHORIZATION, new_token().await?)])) })
+    ///     } else {
+    ///         Next::preset()
+    ///     }
+    /// });
+    /// ```
+    #[must_use]
+    pub fn rule(mut self, rule: impl Fn(&Attempt<'_>) -> Next + Send + Sync + 'static) -> Self {
+        self.rule = Some(Callback(Arc::new(rule)));
+        self
     }
 
     preset_methods!();
@@ -60,10 +94,14 @@ impl<C> RetryLayer<C> {
             backoff: Backoff::default(),
             budget: Some(Arc::default()),
             replay_limit: REPLAY_LIMIT,
+            rule: None,
+            on_retry: None,
+            is_absent: false,
         }
     }
 
-    /// How many attempts a request may have, the first included. Default: 3.
+    /// How many attempts a request may have, the first included. With a [`Preset`], one that no server
+    /// has processed does not count. Default: 3.
     ///
     /// # Panics
     ///
@@ -106,7 +144,8 @@ impl<C> RetryLayer<C> {
         self
     }
 
-    /// The share by which each wait is made longer or shorter at random. Default: 0.2.
+    /// The share by which each wait is made longer or shorter at random. A wait that the server asked
+    /// for is only made longer. Default: 0.2.
     ///
     /// # Panics
     ///
@@ -140,6 +179,17 @@ impl<C> RetryLayer<C> {
     #[must_use]
     pub fn later_attempt_timeout(mut self, timeout: Duration) -> Self {
         self.backoff.later_attempt_timeout = timeout;
+        self
+    }
+
+    /// Calls `callback` for each retry, with the attempt that failed and the wait before the next. It
+    /// runs in the request's task.
+    #[must_use]
+    pub fn on_retry(
+        mut self,
+        callback: impl Fn(&Attempt<'_>, Duration) + Send + Sync + 'static,
+    ) -> Self {
+        self.on_retry = Some(Callback(Arc::new(callback)));
         self
     }
 

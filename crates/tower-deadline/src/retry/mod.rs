@@ -31,6 +31,13 @@
 mod backoff;
 mod future;
 mod layer;
+mod plan;
+mod rule;
 mod service;
 
-pub use self::{future::ResponseFuture, layer::RetryLayer, service::Retry};
+pub use self::{
+    future::ResponseFuture,
+    layer::RetryLayer,
+    rule::{Attempt, Next},
+    service::Retry,
+};

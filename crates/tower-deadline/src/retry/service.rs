@@ -9,14 +9,15 @@ use super::{
     backoff::Progress,
     future::{Attempts, ResponseFuture, Step},
     layer::RetryLayer,
+    plan::Plan,
 };
 use crate::{
-    deadline::error::BoxError,
+    deadline::sources::BoxError,
     kit::{call::Call, guarded::Guarded},
     policy::{
         classify::Classify,
         preset::Preset,
-        repeat::{self, Attempt, Repeat, Repeatable as _},
+        repeat::{self, AttemptOf, Repeat, Repeatable as _},
     },
 };
 
@@ -34,7 +35,7 @@ impl<S, C> Retry<S, C> {
 impl<S, C, Req> Service<Req> for Retry<S, C>
 where
     C: Repeat<Req> + Classify<Req, S::Response>,
-    S: Service<Attempt<C, Req>, Error: Into<BoxError>> + Clone,
+    S: Service<AttemptOf<C, Req>, Error: Into<BoxError>> + Clone,
 {
     type Response = S::Response;
     type Error = BoxError;
@@ -56,13 +57,15 @@ where
         if let Some(budget) = &layer.budget {
             budget.deposit();
         }
-        let progress = Progress { started: admitted.limit().since, attempts: 1, step: 0 };
-        let (first, original) =
-            request.split((layer.backoff.max_attempts > 1).then_some(layer.replay_limit));
-        let (service, layer) = (self.inner.clone(), layer.clone());
+        let progress =
+            Progress { started: admitted.limit().since, attempts: 1, step: 0, pushbacks: 0 };
+        let may_repeat = !layer.is_absent && (C::IS_PRESET || layer.backoff.max_attempts > 1);
+        let (first, original) = request.split(may_repeat.then_some(layer.replay_limit));
+        let plan = Plan { layer: layer.clone(), original, nature, progress, resends: 0 };
+        let service = self.inner.clone();
         ResponseFuture::new(admitted.run(|| {
             let call = Call::start(&mut self.inner, first, layer.entry.site);
-            Attempts { step: Step::First { call }, service, original, nature, progress, layer }
+            Attempts { step: Step::First { call }, service, plan }
         }))
     }
 }

@@ -3,6 +3,7 @@ use std::{
     future, mem,
     pin::Pin,
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use futures_util::future::Either;
@@ -13,17 +14,19 @@ use tracing::Span;
 
 use super::keep::{Keeper, KeptCall};
 use crate::{
-    context::limit::Limit,
-    deadline::{
-        Deadline,
-        error::{BoxError, Error},
+    context::{
+        limit::Limit,
+        observer::{AskedToObserve, Observers},
     },
+    deadline::{Deadline, clock::Moment, error::Error, sources::BoxError},
     kit::guarded::Guarded,
+    policy::transport,
     telemetry::report::Report,
     wire::{
         answer,
-        body::{DeadlineBody, Watch},
-        protocol::{self, Protocol},
+        body::{DeadlineBody, reaper::Reaper, watch::Watch},
+        protocol::{self, Protocol, code},
+        streaming::Streaming,
     },
 };
 
@@ -38,6 +41,9 @@ pin_project! {
 
 opaque_debug!(ResponseFuture<F>);
 
+/// How long before the deadline a server may give up on it, for rounding or to be ahead of a timer.
+const EARLY: Duration = Duration::from_millis(25);
+
 /// What the sender remembers of a request while the server has it.
 pub(super) struct Exchange {
     pub(super) report: Report,
@@ -48,6 +54,9 @@ pub(super) struct Exchange {
     pub(super) capped_by: Option<Limit>,
     pub(super) calls_back_for_body_only: bool,
     pub(super) keeper: Option<Keeper>,
+    pub(super) is_grpc: bool,
+    pub(super) streaming: Option<Streaming>,
+    pub(super) observers: AskedToObserve,
 }
 
 impl Exchange {
@@ -62,12 +71,19 @@ impl Exchange {
     }
 
     /// Whether `result` is someone else's way of saying that time ran out.
-    fn says_expired<B>(&self, result: &Result<Response<B>, BoxError>) -> bool {
+    fn says_expired<B>(&self, result: &Result<Response<B>, BoxError>, since: Moment) -> bool {
         let is_due = || self.told.is_some_and(Deadline::is_expired);
         match result {
             Ok(response) => match protocol::grpc_status(response.headers()) {
-                Some(protocol::DEADLINE_EXCEEDED) => true,
-                Some(protocol::CANCELLED) => is_due(),
+                // gRPC has one status for the caller's limit and the server's own.
+                Some(code::DEADLINE_EXCEEDED) => {
+                    !self.is_grpc
+                        || answer::has_marker(response.headers())
+                        || self.told.is_some_and(|told| {
+                            told.remaining() <= EARLY.min(told.remaining_at(since) / 4)
+                        })
+                }
+                Some(code::CANCELLED) => is_due(),
                 _ => {
                     answer::is_marked(response.status(), response.headers())
                         || (response.status() == StatusCode::GATEWAY_TIMEOUT && is_due())
@@ -108,7 +124,7 @@ where
             return Poll::Ready(Err(result.err().expect("nothing was sent")));
         };
         let limit = scope.limit();
-        if exchange.says_expired(&result)
+        if exchange.says_expired(&result, limit.since)
             && let Ok(unwanted) = mem::replace(&mut result, Err(limit.expired().into()))
             && let Some(keeper) = &exchange.keeper
         {
@@ -116,15 +132,26 @@ where
         }
         Poll::Ready(match result {
             Ok(response) => {
-                let limit =
-                    exchange.capped_by.filter(|it| it.deadline == limit.deadline).unwrap_or(limit);
-                let watch = Watch::new(limit, scope, exchange.report, exchange.span);
-                Ok(watch.over(response, Protocol::Http))
+                let limit = match exchange
+                    .streaming
+                    .filter(|it| it.head == limit.deadline && it.body != it.head)
+                {
+                    Some(streaming) => Limit::inherited(limit.site, streaming.body, limit.since),
+                    None => exchange
+                        .capped_by
+                        .filter(|it| it.deadline == limit.deadline)
+                        .unwrap_or(limit),
+                };
+                let watch = Watch::new(limit, scope, exchange.report, exchange.span)
+                    .observed_by(Observers::of(&response, exchange.observers.upgrade()))
+                    .with_idle_limit(exchange.streaming.and_then(|it| it.idle));
+                Ok(DeadlineBody::watch(response, watch, Protocol::Http, Reaper::new()))
             }
             Err(error) => {
                 scope.finish();
+                let is_grpc = exchange.is_grpc;
                 exchange.failed(limit.find_in(&*error));
-                Err(error)
+                Err(if is_grpc { transport::with_grpc_code(error) } else { error })
             }
         })
     }

@@ -4,7 +4,7 @@ use tower_layer::Layer;
 
 use super::service::SenderDeadline;
 use crate::{
-    kit::{detach::Detacher, entry::Entry},
+    kit::{detach::Detacher, entry::Entry, readiness::Readiness},
     telemetry::report::OnTimeout,
     wire::{dialect::Dialect, switch::Switch},
 };
@@ -98,6 +98,6 @@ impl<S> Layer<S> for SenderDeadlineLayer {
     type Service = SenderDeadline<S>;
 
     fn layer(&self, inner: S) -> SenderDeadline<S> {
-        SenderDeadline { inner, layer: Arc::new(self.clone()) }
+        SenderDeadline { inner, layer: Arc::new(self.clone()), readiness: Readiness::default() }
     }
 }

@@ -19,14 +19,15 @@ use crate::{
     context::{
         current::CallNotes,
         limit::{Limit, Rule},
+        observer::AskedToObserve,
     },
     deadline::{
-        Deadline,
-        error::BoxError,
+        Deadline, earliest,
         request::{self, HasDeadline},
+        sources::BoxError,
     },
-    outbound,
-    telemetry::report::Report,
+    kit::readiness::Readiness,
+    telemetry::report::{self, Report},
     wire::{body::DeadlineBody, dialect, protocol::Protocol, switch::Switch},
 };
 
@@ -35,6 +36,7 @@ use crate::{
 pub struct SenderDeadline<S> {
     pub(super) inner: S,
     pub(super) layer: Arc<SenderDeadlineLayer>,
+    pub(super) readiness: Readiness,
 }
 
 /// What the sender needs of a request.
@@ -56,6 +58,13 @@ impl<B> Outgoing for Request<B> {
 impl<S> SenderDeadline<S> {
     inner_accessors!();
 
+    pub(crate) fn poll_inner<R>(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>>
+    where
+        S: Service<R, Error: Into<BoxError>>,
+    {
+        self.readiness.poll(self.inner.poll_ready(cx), cx)
+    }
+
     pub(crate) fn send<R: Outgoing, F>(
         &mut self,
         mut request: R,
@@ -68,16 +77,20 @@ impl<S> SenderDeadline<S> {
         let site = target.map_or(layer.entry.site, |target| layer.entry.site.target(target));
         let mut exchange = Exchange {
             report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
-            span: outbound::span(site),
+            span: report::sender_span(site),
             told: None,
             capped_by: None,
             calls_back_for_body_only: layer.calls_back_for_body_only,
             keeper: None,
+            is_grpc: protocol.is_grpc(),
+            streaming: None,
+            observers: AskedToObserve::default(),
         };
 
         let own = slice::from_ref(&layer.dialect);
         let stated = dialect::outgoing_limit(request.headers(), own);
-        let admitted = match layer.entry.admit_at(site, Rule::INHERIT, &mut request, stated) {
+        let admitted = layer.entry.admit_at(site, Rule::INHERIT, &mut request, stated);
+        let admitted = match admitted.and_then(|admitted| self.readiness.check(admitted)) {
             Ok(admitted) => admitted,
             Err(error) => return ResponseFuture::refused(error, exchange),
         };
@@ -87,14 +100,24 @@ impl<S> SenderDeadline<S> {
             exchange.capped_by = admitted.guard.scope.nearest_cap();
         }
         exchange.keeper = Keeper::new(&self.layer, deadline);
-        if let Some(deadline) = deadline {
+        request.with_extensions(|extensions| {
+            exchange.observers = extensions.remove().unwrap_or_default();
+            exchange.streaming = extensions.remove();
+        });
+        // A server would cut the stream at the time that it is told.
+        let mut to_tell = deadline;
+        if let Some(streaming) = exchange.streaming.as_mut().filter(|it| it.head == deadline) {
+            streaming.body = earliest(streaming.body, stated.map(|it| Deadline::on(now).plus(it)));
+            to_tell = streaming.body;
+        }
+        if let Some(deadline) = to_tell {
             let (headers, left) = (request.headers(), deadline.remaining_at(now));
             if layer.propagate && layer.switch.as_ref().is_none_or(Switch::is_on) {
                 let dialect = protocol.dialect(&layer.dialect);
                 dialect::rewrite(headers, own, left);
                 // A map that is full is sent as it is. The deadline is enforced all the same.
                 if headers.try_insert(dialect.outgoing_header(), dialect.encode(left)).is_ok() {
-                    outbound::propagated(site, &exchange.span, dialect.rounded(left));
+                    report::propagated(site, &exchange.span, dialect.rounded(left));
                     exchange.told = Some(Deadline::on(now).plus(dialect.rounded(left)));
                 }
             } else {
@@ -122,7 +145,7 @@ where
     type Future = ResponseFuture<S::Future>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        self.inner.poll_ready(cx).map_err(Into::into)
+        self.poll_inner(cx)
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {

@@ -36,6 +36,7 @@ metrics! {
     RetryTimeout = "retries_total" { reason = "timeout" },
     RetryError = "retries_total" { reason = "error" },
     RetryResponse = "retries_total" { reason = "response" },
+    RetryUnprocessed = "retries_total" { reason = "unprocessed" },
     GiveUpAttempts = "retry_give_ups_total" { reason = "max_attempts" },
     GiveUpDeadline = "retry_give_ups_total" { reason = "deadline" },
     GiveUpElapsed = "retry_give_ups_total" { reason = "max_elapsed" },

@@ -59,3 +59,12 @@ impl Report {
 pub(crate) fn millis(duration: Duration) -> u64 {
     duration.as_millis().try_into().unwrap_or(u64::MAX)
 }
+
+pub(crate) fn sender_span(site: Site) -> Span {
+    layer_span!("deadline_sender", site, propagated_timeout_ms, cancelled_by_deadline)
+}
+
+pub(crate) fn propagated(site: Site, span: &Span, limit: Duration) {
+    site.count(Metric::Propagated);
+    span.record("propagated_timeout_ms", millis(limit));
+}

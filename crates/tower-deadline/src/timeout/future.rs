@@ -8,7 +8,7 @@ use pin_project_lite::pin_project;
 use tracing::Span;
 
 use crate::{
-    deadline::error::BoxError,
+    deadline::sources::BoxError,
     kit::{detach::Detached, guarded::Guarded},
     telemetry::report::Report,
 };

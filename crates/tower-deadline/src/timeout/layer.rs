@@ -6,7 +6,7 @@ use super::{readiness::CountReadiness, service::Timeout};
 use crate::{
     context::limit::Rule,
     deadline::clock::nanos,
-    kit::{detach::Detacher, entry::Entry},
+    kit::{detach::Detacher, entry::Entry, readiness::Readiness},
     telemetry::report::OnTimeout,
 };
 
@@ -22,6 +22,7 @@ pub struct TimeoutLayer<const DETACH: bool = false, const CLONE: bool = false> {
     pub(super) rule: Rule,
     pub(super) on_timeout: Option<OnTimeout>,
     pub(super) detacher: Option<Detacher>,
+    pub(super) idle_timeout: Duration,
     count_readiness: bool,
 }
 
@@ -34,6 +35,7 @@ impl TimeoutLayer {
             rule: Rule::capped(timeout),
             on_timeout: None,
             detacher: None,
+            idle_timeout: Duration::ZERO,
             count_readiness: false,
         }
     }
@@ -87,6 +89,26 @@ impl<const DETACH: bool, const CLONE: bool> TimeoutLayer<DETACH, CLONE> {
         self
     }
 
+    /// Whether the limit ends at the response head, so that one client can serve short calls and
+    /// long streams. It needs a [sender](crate::sender) below. Default: `false`.
+    ///
+    /// The body is then held only to the caller's deadline, and not to this limit or to a receiver's
+    /// own `timeout`. That deadline is also what the server is told, since it would otherwise cut the
+    /// stream. Use [`idle_timeout`](Self::idle_timeout) with it.
+    #[must_use]
+    pub fn head_only(mut self, head_only: bool) -> Self {
+        self.rule.head_only = head_only;
+        self
+    }
+
+    /// Fails a response body with `Timeout` once its reader has waited this long for one frame. It
+    /// needs a [sender](crate::sender) below. Default: zero, which means no limit.
+    #[must_use]
+    pub fn idle_timeout(mut self, timeout: Duration) -> Self {
+        self.idle_timeout = timeout;
+        self
+    }
+
     /// Whether the wait for the inner service's readiness counts against the limit. If so, this
     /// service is always ready, and waits inside its response future. Default: `false`.
     #[must_use]
@@ -110,6 +132,7 @@ impl<const DETACH: bool, const CLONE: bool> TimeoutLayer<DETACH, CLONE> {
             rule: self.rule,
             on_timeout: self.on_timeout,
             detacher: self.detacher,
+            idle_timeout: self.idle_timeout,
             count_readiness: self.count_readiness,
         }
     }
@@ -133,7 +156,7 @@ impl<S, const DETACH: bool> Layer<S> for TimeoutLayer<DETACH, false> {
     type Service = Timeout<S, DETACH>;
 
     fn layer(&self, inner: S) -> Self::Service {
-        Timeout { inner, layer: self.clone() }
+        Timeout { inner, layer: self.clone(), readiness: Readiness::default() }
     }
 }
 
@@ -144,6 +167,7 @@ impl<S, const DETACH: bool> Layer<S> for TimeoutLayer<DETACH, true> {
         Timeout {
             inner: CountReadiness::new(inner, self.count_readiness, self.entry.site),
             layer: self.clone().retype(),
+            readiness: Readiness::default(),
         }
     }
 }

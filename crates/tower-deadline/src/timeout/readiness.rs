@@ -8,7 +8,7 @@ use std::{
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
-use crate::{deadline::error::BoxError, kit::call::Call, telemetry::site::Site};
+use crate::{deadline::sources::BoxError, kit::call::Call, telemetry::site::Site};
 
 /// The inner service of a timeout with
 /// [`count_readiness`](super::TimeoutLayer::count_readiness).

@@ -12,10 +12,15 @@ use super::{
     layer::TimeoutLayer,
 };
 use crate::{
-    context::{current::CallNotes, limit::Limit, scope::Scope},
-    deadline::{clock::Moment, error::BoxError, request::HasDeadline},
-    kit::{entry::Admitted, guarded::Guarded},
+    context::{
+        current::CallNotes,
+        limit::Limit,
+        scope::{self, Scope},
+    },
+    deadline::{clock::Moment, request::HasDeadline, sources::BoxError},
+    kit::{entry::Admitted, guarded::Guarded, readiness::Readiness},
     telemetry::report::Report,
+    wire::streaming::Streaming,
 };
 
 /// The service that [`TimeoutLayer`] makes.
@@ -23,6 +28,7 @@ use crate::{
 pub struct Timeout<S, const DETACH: bool = false> {
     pub(super) inner: S,
     pub(super) layer: TimeoutLayer<DETACH>,
+    pub(super) readiness: Readiness,
 }
 
 impl<S, const DETACH: bool> Timeout<S, DETACH> {
@@ -39,10 +45,11 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
     where
         S: Service<Req>,
     {
-        let TimeoutLayer { entry, rule, on_timeout, .. } = &self.layer;
+        let TimeoutLayer { entry, rule, on_timeout, idle_timeout, .. } = &self.layer;
         let mut report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info());
         let rule = rule.for_call(request.call_timeout());
-        let admitted = match entry.admit_at(entry.site, rule, &mut request, None) {
+        let admitted = entry.admit_at(entry.site, rule, &mut request, None);
+        let admitted = match admitted.and_then(|admitted| self.readiness.check(admitted)) {
             Ok(admitted) if rule.min_timeout.is_none() => admitted.polled_even_if_late(),
             Ok(admitted) => admitted,
             Err(error) => {
@@ -50,6 +57,12 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
                 return ResponseFuture::unreported(Guarded::refused(error));
             }
         };
+        if rule.head_only || !idle_timeout.is_zero() {
+            let head = admitted.deadline();
+            let body = if rule.head_only { admitted.guard.scope.body_deadline() } else { head };
+            let idle = (!idle_timeout.is_zero()).then_some((*idle_timeout, entry.site));
+            request.with_extensions(|extensions| extensions.insert(Streaming { head, body, idle }));
+        }
         let notes = CallNotes { has_timeout: true, ..CallNotes::current() };
         ResponseFuture::new(admitted.run(|| wrap(notes.show(|| self.inner.call(request)))), report)
     }
@@ -65,7 +78,7 @@ where
     type Future = ResponseFuture<S::Future>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        self.inner.poll_ready(cx).map_err(Into::into)
+        self.readiness.poll(self.inner.poll_ready(cx), cx)
     }
 
     #[inline]
@@ -84,7 +97,11 @@ where
     type Future = UncheckedFuture<S::Future, S::Response>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        self.inner.poll_ready(cx).map_err(Into::into)
+        if self.layer.rule.min_timeout.is_none() {
+            // An expired request is called all the same, so no layer below may stop waiting for it.
+            return scope::without_deadline(|| self.inner.poll_ready(cx)).map_err(Into::into);
+        }
+        self.readiness.poll(self.inner.poll_ready(cx), cx)
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
@@ -96,11 +113,13 @@ where
         };
         request.set_deadline(None);
         let unlimited = Limit::inherited(entry.site, None, Moment::now());
-        let erased = entry.accept(Scope::isolated(unlimited)).and_then(|Admitted { mut guard }| {
-            let scope = guard.scope.enter(Scope::erased);
-            let detached = detacher.spawn(entry.site, scope, || self.inner.call(request))?;
-            Ok(Guarded::new(Either::Right(detached), guard))
-        });
+        let erased = entry.accept(Scope::isolated(unlimited), &mut request).and_then(
+            |Admitted { mut guard }| {
+                let scope = guard.scope.enter(Scope::erased);
+                let detached = detacher.spawn(entry.site, scope, || self.inner.call(request))?;
+                Ok(Guarded::new(Either::Right(detached), guard))
+            },
+        );
         UncheckedFuture {
             inner: ResponseFuture::unreported(erased.unwrap_or_else(Guarded::refused)),
         }

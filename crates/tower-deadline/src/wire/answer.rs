@@ -13,16 +13,20 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use super::{
     dialect::{Dialect, MalformedHeader},
     envelope,
-    protocol::Protocol,
+    protocol::{
+        Protocol,
+        code::{INTERNAL, INVALID_ARGUMENT},
+    },
 };
-use crate::deadline::error::{Error, find_source, sources};
+use crate::deadline::{
+    error::{Error, ErrorKind},
+    sources::describe,
+};
 
 static MARKER: HeaderName = HeaderName::from_static("x-deadline-expired");
 static USERVER_MARKER: HeaderName = HeaderName::from_static("x-yataxi-deadline-expired");
 
 const GRPC_MESSAGE: &AsciiSet = &CONTROLS.add(b'%');
-const INVALID_ARGUMENT: u8 = 3;
-const INTERNAL: u8 = 13;
 
 /// For each gRPC code, its name in Connect and its HTTP status.
 const CODES: [(&str, u16); 17] = [
@@ -47,8 +51,12 @@ const CODES: [(&str, u16); 17] = [
 
 /// Whether an HTTP response says that the caller's deadline ran out.
 pub(crate) fn is_marked(status: StatusCode, headers: &HeaderMap) -> bool {
+    (400..600).contains(&status.as_u16()) && has_marker(headers)
+}
+
+pub(crate) fn has_marker(headers: &HeaderMap) -> bool {
     let is_set = |name| headers.get_all(name).iter().any(|value| !value.is_empty());
-    (400..600).contains(&status.as_u16()) && (is_set(&MARKER) || is_set(&USERVER_MARKER))
+    is_set(&MARKER) || is_set(&USERVER_MARKER)
 }
 
 /// What a caller is told about an error, before it is put into the caller's protocol.
@@ -70,13 +78,13 @@ impl Failure {
     }
 
     pub(crate) fn of(error: &(dyn StdError + 'static)) -> Self {
-        let own = find_source::<Error>(error).map(|error| Self {
+        let own = Error::find(error).map(|error| Self {
             expired: error.kind().blames_deadline(),
             retry_after: error.retry_after(),
-            ..Self::new(error.grpc_code(), error.to_string())
+            ..Self::new(error.kind().grpc_code(), error.for_callers())
         });
         #[cfg(feature = "tonic")]
-        if let Some(status) = find_source::<tonic::Status>(error) {
+        if let Some(status) = crate::deadline::sources::find_source::<tonic::Status>(error) {
             let from_status = || Self::new(status.code() as u8, status.message().to_owned());
             let mut headers = HeaderMap::new();
             return Self {
@@ -84,9 +92,9 @@ impl Failure {
                 ..own.unwrap_or_else(from_status)
             };
         }
-        own.unwrap_or_else(|| Self {
-            foreign: true,
-            ..Self::new(INTERNAL, "Internal error".to_owned())
+        own.unwrap_or_else(|| match ErrorKind::of(error) {
+            Some(kind) => Self::new(kind.grpc_code(), kind.summary().to_owned()),
+            None => Self { foreign: true, ..Self::new(INTERNAL, "Internal error".to_owned()) },
         })
     }
 
@@ -98,8 +106,7 @@ impl Failure {
     /// Logs `error` if the caller is not told its text.
     pub(crate) fn log_if_foreign(&self, error: &(dyn StdError + 'static)) {
         if self.foreign {
-            let causes: Vec<_> = sources(error).take(16).map(ToString::to_string).collect();
-            tracing::error!(error = ?causes.join(": "), "request failed");
+            tracing::error!(error = ?describe(error), "request failed");
         }
     }
 
@@ -124,6 +131,9 @@ impl Failure {
         let mut response = Response::new(body);
         if protocol.is_grpc() {
             *response.headers_mut() = self.grpc_headers();
+            if self.expired {
+                response.headers_mut().insert(&MARKER, literal("1"));
+            }
         }
         response.headers_mut().insert(CONTENT_TYPE, content_type);
         if !matches!(protocol, Protocol::Http | Protocol::ConnectUnary) {

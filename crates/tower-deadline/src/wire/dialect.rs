@@ -60,7 +60,8 @@ pub enum Dialect {
     /// `x-yataxi-client-timeoutms`, of the userver framework.
     Userver,
     /// Reads `x-envoy-expected-rq-timeout-ms` and writes `x-envoy-upstream-rq-timeout-ms`. Zero
-    /// means no deadline.
+    /// means no deadline. As in Envoy, the time starts when the request's body has ended, and does not
+    /// cover the response body.
     Envoy,
     /// `trpc-timeout`, of tRPC over HTTP. Zero means no deadline.
     Trpc,
@@ -179,13 +180,13 @@ pub(super) fn number(digits: &[u8], max_digits: usize) -> Option<u64> {
 /// The shortest time that an incoming request allows in any of `dialects`, and in which.
 pub(crate) fn shortest<'a>(
     headers: &HeaderMap,
-    dialects: &'a [Dialect],
+    dialects: impl Iterator<Item = &'a Dialect> + Clone,
     mut on_malformed: impl FnMut(MalformedHeader),
 ) -> Option<(Duration, &'a Dialect)> {
     let mut shortest: Option<(Duration, &Dialect)> = None;
     // One pass over a request's few headers is quicker than hashing each dialect's name.
     for (name, line) in headers {
-        let Some(dialect) = dialects.iter().find(|it| it.incoming_header() == name) else {
+        let Some(dialect) = dialects.clone().find(|it| it.incoming_header() == name) else {
             continue;
         };
         for value in values(line) {
@@ -212,7 +213,8 @@ fn known(extra: &[Dialect]) -> impl Iterator<Item = (&Dialect, &HeaderName)> {
 #[inline]
 pub(crate) fn outgoing_limit(headers: &HeaderMap, extra: &[Dialect]) -> Option<Duration> {
     let limit = |(name, line): (&HeaderName, &HeaderValue)| {
-        let (dialect, _) = known(extra).find(|(_, known)| *known == name)?;
+        // What Envoy told this service is no limit on a call that this service makes.
+        let (dialect, _) = known(extra).find(|(_, known)| *known == name && *name != FROM_ENVOY)?;
         values(line).filter_map(|value| dialect.parse(value)?).min()
     };
     headers.iter().filter_map(limit).min()

@@ -1,9 +1,9 @@
-//! Finding the boundaries between messages in a gRPC-Web or Connect stream.
+//! Finding the boundaries between messages in a gRPC, gRPC-Web or Connect stream.
 
 /// Follows a stream of messages, each one a flags byte, a 32-bit length and that many bytes.
 ///
-/// These protocols put their final status in the body. Appended in the middle of a message, it
-/// would be read as the rest of that message.
+/// A final status can only follow a whole message. In the body it would be read as the rest of that
+/// message, and in trailers it would be lost to the client's own error about the message.
 #[derive(Debug, Default)]
 pub(crate) struct Envelopes {
     prefix: [u8; 5],

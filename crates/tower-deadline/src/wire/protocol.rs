@@ -1,5 +1,7 @@
 //! Which protocol a request speaks.
 
+use std::error::Error as StdError;
+
 use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
 
 use super::dialect::{Dialect, number};
@@ -7,8 +9,20 @@ use super::dialect::{Dialect, number};
 static GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 static CONNECT_VERSION: HeaderName = HeaderName::from_static("connect-protocol-version");
 
-pub(crate) const CANCELLED: u8 = 1;
-pub(crate) const DEADLINE_EXCEEDED: u8 = 4;
+/// gRPC's status codes.
+pub(crate) mod code {
+    pub(crate) const CANCELLED: u8 = 1;
+    pub(crate) const UNKNOWN: u8 = 2;
+    pub(crate) const INVALID_ARGUMENT: u8 = 3;
+    pub(crate) const DEADLINE_EXCEEDED: u8 = 4;
+    pub(crate) const PERMISSION_DENIED: u8 = 7;
+    pub(crate) const RESOURCE_EXHAUSTED: u8 = 8;
+    pub(crate) const ABORTED: u8 = 10;
+    pub(crate) const OUT_OF_RANGE: u8 = 11;
+    pub(crate) const INTERNAL: u8 = 13;
+    pub(crate) const UNAVAILABLE: u8 = 14;
+    pub(crate) const DATA_LOSS: u8 = 15;
+}
 
 /// The protocol on top of HTTP. Where an answer has to repeat the content type, it is kept.
 #[derive(Clone, Debug, PartialEq)]
@@ -51,6 +65,11 @@ impl Protocol {
         matches!(self, Self::Grpc | Self::GrpcWeb(_) | Self::GrpcWebText(_))
     }
 
+    /// Whether a body is a series of messages, each with its length in front.
+    pub(crate) fn has_envelopes(&self) -> bool {
+        matches!(self, Self::Grpc | Self::GrpcWeb(_) | Self::ConnectStream(_))
+    }
+
     /// The dialect that this protocol prescribes, or else `plain`.
     pub(crate) fn dialect<'a>(&self, plain: &'a Dialect) -> &'a Dialect {
         match self {
@@ -68,8 +87,20 @@ pub(crate) fn grpc_status(headers: &HeaderMap) -> Option<u8> {
     code.try_into().ok()
 }
 
+/// The code of the first `tonic::Status` among the sources of `error`.
+pub(crate) fn grpc_status_in(_error: &(dyn StdError + 'static)) -> Option<u8> {
+    #[cfg(feature = "tonic")]
+    if let Some(status) = crate::deadline::sources::find_source::<tonic::Status>(_error) {
+        return Some(status.code() as u8);
+    }
+    None
+}
+
 /// Tells a gRPC server how many attempts came before this one.
 pub(crate) fn count_attempts(headers: &mut HeaderMap, previous: u32) {
+    if previous == 0 {
+        return;
+    }
     // The count is advice, so a map that is full goes without it.
     let _ = headers.try_insert("grpc-previous-rpc-attempts", previous.into());
 }

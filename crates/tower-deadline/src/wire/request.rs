@@ -6,7 +6,7 @@ use super::dialect;
 use crate::{
     deadline::{
         Deadline,
-        request::{CallInfo, CallTimeout, HasDeadline},
+        request::{CallInfo, CallTimeout, HasDeadline, store},
     },
     util::Sealed,
 };
@@ -37,20 +37,6 @@ impl<B> HasDeadline for Request<B> {
     #[inline]
     fn with_extensions<T>(&mut self, access: impl FnOnce(&mut Extensions) -> T) -> Option<T> {
         Some(access(self.extensions_mut()))
-    }
-}
-
-/// Sets or removes an extension.
-#[inline]
-pub(crate) fn store<T: Clone + Send + Sync + 'static>(
-    extensions: &mut Extensions,
-    value: Option<T>,
-) {
-    match (value, extensions.get_mut()) {
-        // An insert would allocate.
-        (Some(value), Some(slot)) => *slot = value,
-        (Some(value), None) => drop(extensions.insert(value)),
-        (None, _) => drop(extensions.remove::<T>()),
     }
 }
 

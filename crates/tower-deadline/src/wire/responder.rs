@@ -8,8 +8,8 @@ use http::{HeaderMap, Request, Response, StatusCode};
 use super::{answer::Failure, body::DeadlineBody, dialect::Dialect, protocol::Protocol};
 use crate::{
     deadline::{
-        error::BoxError,
         request::{CallInfo, HasDeadline},
+        sources::BoxError,
     },
     util::callback::Callback,
 };

@@ -8,7 +8,7 @@ use http_body_util::{
 };
 
 use super::recording::{Recording, ReplayBody};
-use crate::deadline::error::BoxError;
+use crate::{deadline::sources::BoxError, wire::upload::Upload};
 
 /// A request body that a retry or a hedge can send again. It need not be `Clone` or `Sync`.
 ///
@@ -53,32 +53,17 @@ impl<B> Kept<B> {
         (body, kept)
     }
 
-    /// Records a framework's body, which `wrap` makes of each replay.
-    #[cfg(any(feature = "axum", feature = "reqwest", feature = "tonic"))]
-    pub(crate) fn rewrapped(
-        body: B,
-        keep: Option<usize>,
-        wrap: fn(ReplayBody) -> B,
-    ) -> (B, Option<Self>)
-    where
-        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-    {
-        match keep {
-            Some(limit) => Self::recorded(body, limit, wrap),
-            None => (body, None),
-        }
-    }
-
-    /// Streams `body` to the first attempt while recording up to `limit` bytes of it.
-    fn recorded(
+    /// Streams `body` to the first attempt while recording up to `keep` bytes of it. With nothing to
+    /// keep, it is still watched as an upload. `convert` makes a `B` of each replay.
+    pub(crate) fn recorded(
         body: impl Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-        limit: usize,
+        keep: Option<usize>,
         convert: fn(ReplayBody) -> B,
     ) -> (B, Option<Self>) {
         if body.is_end_stream() {
             return (convert(ReplayBody::default()), Some(Self(How::Empty(convert))));
         }
-        let (recording, first) = Recording::start(body, limit);
+        let (recording, first) = Recording::start(body, keep.unwrap_or(0));
         (convert(first), Some(Self(How::Recorded(recording, convert))))
     }
 
@@ -87,6 +72,15 @@ impl<B> Kept<B> {
             How::Copy(body, clone) => Some(clone(body)),
             How::Empty(convert) => Some(convert(ReplayBody::default())),
             How::Recorded(recording, convert) => recording.reader().map(convert),
+        }
+    }
+
+    /// What is known of the upload, unless the body's type says that it is whole.
+    pub(crate) fn upload(&self) -> Option<Upload> {
+        match &self.0 {
+            How::Copy(..) => None,
+            How::Empty(_) => Some(Upload::default()),
+            How::Recorded(recording, _) => Some(recording.upload()),
         }
     }
 
@@ -121,10 +115,7 @@ macro_rules! by_recording {
             type Replay = ReplayBody;
 
             fn record(body: Self, keep: Option<usize>) -> (ReplayBody, Option<Kept<ReplayBody>>) {
-                match keep {
-                    Some(limit) => Kept::recorded(body, limit, std::convert::identity),
-                    None => (ReplayBody::new(body), None),
-                }
+                Kept::recorded(body, keep, std::convert::identity)
             }
         }
     )*};

@@ -10,11 +10,15 @@ use super::{
     recording::Recording,
 };
 use crate::{
-    deadline::{Deadline, request::HasDeadline},
+    deadline::{
+        Deadline,
+        request::{CallInfo, HasDeadline},
+    },
     util::Sealed,
     wire::{
         dialect,
         protocol::{self, Protocol},
+        upload::Upload,
     },
 };
 
@@ -33,6 +37,7 @@ struct Head {
     version: Version,
     headers: HeaderMap,
     extensions: KeptExtensions,
+    upload: Option<Upload>,
 }
 
 enum KeptExtensions {
@@ -50,6 +55,7 @@ impl Head {
             uri: request.uri().clone(),
             version: request.version(),
             headers: request.headers().clone(),
+            upload: None,
             extensions: match (extensions.len() == 1).then(|| extensions.get()).flatten() {
                 Some(deadline) => KeptExtensions::Deadline(*deadline),
                 None => KeptExtensions::All(extensions.clone()),
@@ -67,6 +73,9 @@ impl Head {
             KeptExtensions::Deadline(deadline) => request.set_deadline(Some(*deadline)),
             KeptExtensions::All(all) => *request.extensions_mut() = all.clone(),
         }
+        if let Some(upload) = &self.upload {
+            request.extensions_mut().insert(upload.clone());
+        }
         request
     }
 }
@@ -79,9 +88,13 @@ impl<B: Replayable> Repeatable for http::Request<B> {
     fn split(self, keep: Option<usize>) -> (Self::Attempt, Option<HttpOriginal<B>>) {
         let keep = keep.filter(|limit| self.body().size_hint().lower() <= *limit as u64);
         // Allocated first, so that the head can be built in the box.
-        let head = keep.map(|_| Box::write(Box::new_uninit(), Head::of(&self)));
-        let (parts, body) = self.into_parts();
+        let mut head = keep.map(|_| Box::write(Box::new_uninit(), Head::of(&self)));
+        let (mut parts, body) = self.into_parts();
         let (first, kept) = B::record(body, keep);
+        if let Some(upload) = kept.as_ref().and_then(Kept::upload) {
+            head.iter_mut().for_each(|head| head.upload = Some(upload.clone()));
+            parts.extensions.insert(upload);
+        }
         let original = match (head, kept) {
             (Some(head), Some(body)) => Some(HttpOriginal { head, body }),
             _ => None,
@@ -106,6 +119,18 @@ impl<B: Replayable> Original for HttpOriginal<B> {
             protocol::count_attempts(request.headers_mut(), previous);
         }
         Some(request)
+    }
+
+    fn call_info(&self) -> CallInfo {
+        CallInfo::new(self.head.method.clone(), self.head.uri.clone())
+    }
+
+    fn headers(&self) -> Option<&HeaderMap> {
+        Some(&self.head.headers)
+    }
+
+    fn headers_mut(&mut self) -> Option<&mut HeaderMap> {
+        Some(&mut self.head.headers)
     }
 
     fn recording(&self) -> Option<&Recording> {

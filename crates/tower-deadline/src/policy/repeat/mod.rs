@@ -8,13 +8,15 @@ pub(crate) mod recording;
 
 use std::time::Duration;
 
+use http::{Extensions, HeaderMap};
+
 use self::recording::Recording;
 use crate::{
     context::limit::Rule,
     deadline::{
         Deadline,
         error::Error,
-        request::{HasDeadline, WithDeadline},
+        request::{CallInfo, Carried, HasDeadline, WithDeadline},
     },
     kit::entry::{Admitted, Entry},
     policy::{classify::Classifier, preset::Preset},
@@ -23,6 +25,8 @@ use crate::{
 
 /// The default for `replay_limit`.
 pub(crate) const REPLAY_LIMIT: usize = 4 << 20;
+/// How often one request is sent again at no cost, because no server had processed it.
+pub(crate) const MAX_RESENDS: u8 = 3;
 
 /// What is kept of a request, from which attempts after the first are made.
 ///
@@ -34,6 +38,19 @@ pub trait Original: Sealed {
     /// The request for the attempt that follows `previous` others, unless its body is lost.
     #[doc(hidden)]
     fn attempt(&self, previous: u32) -> Option<Self::Attempt>;
+
+    #[doc(hidden)]
+    fn call_info(&self) -> CallInfo;
+
+    #[doc(hidden)]
+    fn headers(&self) -> Option<&HeaderMap> {
+        None
+    }
+
+    #[doc(hidden)]
+    fn headers_mut(&mut self) -> Option<&mut HeaderMap> {
+        None
+    }
 
     /// The recording, if the body is a stream.
     #[doc(hidden)]
@@ -101,7 +118,7 @@ pub trait Repeat<Req>: Sealed {
 }
 
 /// The request that a retry or hedge with the classifier `C` hands to its inner service.
-pub(crate) type Attempt<C, Req> = <<C as Repeat<Req>>::Request as Repeatable>::Attempt;
+pub(crate) type AttemptOf<C, Req> = <<C as Repeat<Req>>::Request as Repeatable>::Attempt;
 pub(crate) type OriginalOf<C, Req> = <<C as Repeat<Req>>::Request as Repeatable>::Original;
 
 impl<Req: Repeatable> Repeat<Req> for Preset {
@@ -142,8 +159,12 @@ impl<Req: Clone> Cloned<Req> {
     }
 }
 
-impl<Req: Clone> Original for Cloned<Req> {
+impl<Req: HasDeadline + Clone> Original for Cloned<Req> {
     type Attempt = Req;
+
+    fn call_info(&self) -> CallInfo {
+        self.0.call_info()
+    }
 
     fn attempt(&self, _: u32) -> Option<Req> {
         Some(self.0.clone())
@@ -157,6 +178,22 @@ impl<Req: HasDeadline> HasDeadline for Cloned<Req> {
 
     fn set_deadline(&mut self, deadline: Option<Deadline>) {
         self.0.set_deadline(deadline);
+    }
+
+    fn read_deadline(&mut self) -> Option<Deadline> {
+        self.0.read_deadline()
+    }
+
+    fn carried(&mut self) -> Option<Carried> {
+        self.0.carried()
+    }
+
+    fn set_carried(&mut self, carried: Carried) {
+        self.0.set_carried(carried);
+    }
+
+    fn with_extensions<T>(&mut self, access: impl FnOnce(&mut Extensions) -> T) -> Option<T> {
+        self.0.with_extensions(access)
     }
 }
 

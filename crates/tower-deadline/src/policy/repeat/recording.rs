@@ -15,8 +15,9 @@ use http_body_util::{BodyExt, combinators::UnsyncBoxBody};
 use slab::Slab;
 
 use crate::{
-    deadline::error::BoxError,
+    deadline::sources::BoxError,
     util::sync::{Mutex, register},
+    wire::upload::Upload,
 };
 
 /// The most that a replay copies out at a time.
@@ -40,6 +41,9 @@ struct Tape {
     readers: Slab<Reader>,
     /// The number of the latest attempt, from 0.
     attempt: u32,
+    /// The source was pending when it was last polled.
+    is_waiting: bool,
+    upload: Upload,
 }
 
 #[derive(Default)]
@@ -73,6 +77,9 @@ impl Tape {
         let was_intact = mem::replace(&mut self.intact, false);
         let polled = Pin::new(&mut self.source).poll_frame(cx);
         self.intact = was_intact;
+        if mem::replace(&mut self.is_waiting, polled.is_pending()) != self.is_waiting {
+            self.upload.set_waiting(self.is_waiting);
+        }
         let Poll::Ready(frame) = polled else {
             register(&mut self.readers[key].waker, cx.waker());
             return Poll::Pending;
@@ -154,6 +161,8 @@ impl Recording {
             intact: true,
             readers,
             attempt: 0,
+            is_waiting: false,
+            upload: Upload::default(),
         }));
         (Self(tape.clone()), ReplayBody(Some((tape, key))))
     }
@@ -164,6 +173,10 @@ impl Recording {
         let reader = Reader { attempt: tape.attempt, ..Reader::default() };
         let key = tape.intact.then(|| tape.readers.insert(reader))?;
         Some(ReplayBody(Some((self.0.clone(), key))))
+    }
+
+    pub(super) fn upload(&self) -> Upload {
+        self.0.lock().upload.clone()
     }
 
     pub(super) fn is_intact(&self) -> bool {
@@ -204,7 +217,7 @@ pub struct ReplayBody(Option<(Arc<Mutex<Tape>>, usize)>);
 opaque_debug!(ReplayBody);
 
 impl ReplayBody {
-    /// Makes any body [`Replayable`](super::Replayable).
+    /// Makes any body [`Replayable`](crate::Replayable).
     pub fn new<B>(body: B) -> Self
     where
         B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,

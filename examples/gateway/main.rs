@@ -4,13 +4,15 @@
 //! cargo run --example gateway -- --upstream http://127.0.0.1:8080 --listen 127.0.0.1:3000
 //! ```
 
+#[path = "../common/mod.rs"]
 mod common;
+mod forward;
 
 use std::{io, net::SocketAddr, process::ExitCode, time::Duration};
 
 use axum::{Router, ServiceExt as _, body::Body, routing::get, serve::ListenerExt};
 use clap::Parser;
-use http::{HeaderMap, Request, Response, StatusCode, Uri, Version, header};
+use http::{Method, Request, Response, StatusCode, header};
 use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
     rt::TokioExecutor,
@@ -35,7 +37,7 @@ fn main() -> ExitCode {
 }
 
 async fn gateway(Cli { args, metrics }: Cli) -> Result<(), BoxError> {
-    let config = args.config(include_str!("gateway.toml"))?;
+    let config = args.config(include_str!("../gateway.toml"))?;
     if config.batch.is_some() {
         eprintln!("warning: `batch` is ignored, since a proxy has no way to merge requests");
     }
@@ -52,13 +54,17 @@ async fn gateway(Cli { args, metrics }: Cli) -> Result<(), BoxError> {
     let proxy = server.layer(service_fn(move |mut request: Request<Body>| {
         let is_grpc = is_grpc(&request);
         let client = if is_grpc { grpc.clone() } else { http.clone() };
-        let redirected = redirect(&mut request, &upstream, is_grpc);
+        let upstream = upstream.clone();
         async move {
-            redirected?;
+            if forward::is_last_hop(&mut request) {
+                let is_options = request.method() == Method::OPTIONS;
+                let status = if is_options { StatusCode::OK } else { StatusCode::NOT_IMPLEMENTED };
+                return Ok(Response::builder().status(status).body(Default::default())?);
+            }
+            forward::request(&mut request, &upstream, is_grpc)?;
             let mut response =
                 client.oneshot(request).await.map_err(|it| unreachable(it, is_grpc))?;
-            remove_hop_headers(response.headers_mut());
-            *response.version_mut() = Version::default();
+            forward::response(&mut response)?;
             Ok::<_, BoxError>(response)
         }
     }));
@@ -88,28 +94,6 @@ fn is_grpc(request: &Request<Body>) -> bool {
     let content_type = request.headers().get(header::CONTENT_TYPE).map(|it| it.as_bytes());
     let suffix = content_type.and_then(|it| it.strip_prefix(b"application/grpc"));
     suffix.is_some_and(|suffix| !suffix.starts_with(b"-web"))
-}
-
-fn redirect(request: &mut Request<Body>, upstream: &Uri, is_grpc: bool) -> Result<(), BoxError> {
-    let mut uri = upstream.clone().into_parts();
-    uri.path_and_query = request.uri().path_and_query().cloned().or(uri.path_and_query);
-    *request.uri_mut() = uri.try_into()?;
-    *request.version_mut() = if is_grpc { Version::HTTP_2 } else { Version::HTTP_11 };
-    let headers = request.headers_mut();
-    headers.remove(header::HOST);
-    remove_hop_headers(headers);
-    Ok(())
-}
-
-/// Removes the headers that belong to one connection. `te: trailers` stays, since gRPC needs it.
-fn remove_hop_headers(headers: &mut HeaderMap) {
-    let listed: Vec<_> = headers.get_all(header::CONNECTION).iter().cloned().collect();
-    let listed = listed.iter().flat_map(|it| it.to_str().unwrap_or_default().split(','));
-    let always =
-        ["connection", "keep-alive", "proxy-authorization", "transfer-encoding", "upgrade"];
-    for name in listed.chain(always) {
-        headers.remove(name.trim());
-    }
 }
 
 /// The suite's errors have their own answers. Any other is the upstream's fault.

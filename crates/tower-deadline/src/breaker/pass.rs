@@ -1,0 +1,155 @@
+//! One call's passage through a circuit.
+
+use std::{mem, sync::Arc};
+
+use http::{HeaderMap, StatusCode};
+
+use super::{
+    circuit::{Finding, Permit, Settings},
+    circuits::{Circuits, Key},
+};
+use crate::{
+    context::observer::{Ending, Observer},
+    deadline::{
+        Deadline,
+        clock::Moment,
+        error::{Error, ErrorKind},
+        sources::{BoxError, describe},
+    },
+    policy::classify::Health,
+    util::sync::Mutex,
+    wire::{protocol, upload::Upload},
+};
+
+/// A call that a circuit has let through. However the call ends, its result is recorded once.
+///
+/// The breaker's future holds it until the response head, and a sender below, if there is one, until
+/// the end of the body.
+pub(super) struct Pass {
+    circuits: Arc<Circuits>,
+    settings: Settings,
+    key: Key,
+    permit: Permit,
+    since: Moment,
+    upload: UploadSight,
+    state: Mutex<State>,
+}
+
+/// What is known of the request's body.
+pub(super) enum UploadSight {
+    /// There is none that could be slow.
+    Whole,
+    Watched(Upload),
+    /// It may be a stream, and no layer is watching it.
+    Unseen,
+}
+
+#[derive(Default)]
+struct State {
+    head: Option<Finding>,
+    body: Option<Finding>,
+    is_recorded: bool,
+}
+
+impl Pass {
+    pub(super) fn new(
+        circuits: Arc<Circuits>,
+        settings: Settings,
+        (key, permit): (Key, Permit),
+        since: Moment,
+        upload: UploadSight,
+    ) -> Arc<Self> {
+        Arc::new(Self { circuits, settings, key, permit, since, upload, state: Mutex::default() })
+    }
+
+    /// Takes the verdict on the response head, or on the error in its place.
+    pub(super) fn answered(
+        &self,
+        health: Health,
+        result: Result<Option<(StatusCode, &HeaderMap)>, &BoxError>,
+    ) {
+        let finding = match (health, result) {
+            (Health::Bad, Err(error)) if self.is_excused(error) => Finding::of(Health::Unknown),
+            (Health::Bad, Err(error)) => Finding::failure(describe(&**error)),
+            (Health::Bad, Ok(Some((status, headers)))) => Finding::failure(
+                grpc_failure(headers).unwrap_or_else(|| format!("HTTP status {}", status.as_u16())),
+            ),
+            _ => Finding::of(health),
+        };
+        if health == Health::Good && self.permit.is_probe {
+            self.circuits.update(self.key, |circuit| circuit.probe_answered(self.permit));
+        }
+        self.note(|state| state.head = Some(finding));
+    }
+
+    /// Whether the caller, and not the server, may have caused `error`.
+    fn is_excused(&self, error: &BoxError) -> bool {
+        // A failure that arrives with the caller's deadline is most likely its echo.
+        let is_echo =
+            Error::find(error).is_none() && Deadline::current().is_some_and(Deadline::is_expired);
+        let is_timeout = ErrorKind::of(&**error) == Some(ErrorKind::Timeout);
+        is_echo || (is_timeout && (self.is_held_up() || matches!(self.upload, UploadSight::Unseen)))
+    }
+
+    fn is_held_up(&self) -> bool {
+        matches!(&self.upload, UploadSight::Watched(upload) if upload.held_up(self.since))
+    }
+
+    /// Records the call as soon as its outcome is certain.
+    fn note(&self, change: impl FnOnce(&mut State)) {
+        let mut state = self.state.lock();
+        change(&mut state);
+        let is_certain = state
+            .head
+            .as_ref()
+            .is_some_and(|head| head.health != Health::Good || state.body.is_some());
+        if is_certain {
+            self.record(&mut state);
+        }
+    }
+
+    fn record(&self, state: &mut State) {
+        if mem::replace(&mut state.is_recorded, true) {
+            return;
+        }
+        let was_streaming = state.head.as_ref().is_some_and(|head| head.health == Health::Good);
+        let finding = match (state.head.take(), state.body.take()) {
+            (Some(head), Some(body)) if head.health == Health::Good => body,
+            (head, _) => head.unwrap_or(Finding::of(Health::Unknown)),
+        };
+        let now = Moment::now();
+        self.circuits.update(self.key, |it| {
+            it.record(self.permit, (finding, was_streaming), &self.settings, now)
+        });
+    }
+}
+
+fn grpc_failure(headers: &HeaderMap) -> Option<String> {
+    protocol::grpc_status(headers).map(|code| format!("gRPC status {code}"))
+}
+
+impl Observer for Pass {
+    fn head(&self, _: StatusCode, _: &HeaderMap) -> bool {
+        true
+    }
+
+    fn ended(&self, ending: Ending<'_>) {
+        let finding = match (Health::of_ending(ending), ending) {
+            (_, Ending::Stalled(_)) if self.is_held_up() => Finding::of(Health::Unknown),
+            (Health::Bad, Ending::Stalled(error) | Ending::Failed(error)) => {
+                Finding::failure(describe(&**error))
+            }
+            (health, Ending::Complete(Some(trailers))) if health == Health::Bad => {
+                Finding { health, cause: grpc_failure(trailers) }
+            }
+            (health, _) => Finding::of(health),
+        };
+        self.note(|state| state.body = Some(finding));
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        self.record(&mut self.state.lock());
+    }
+}

@@ -1,0 +1,70 @@
+//! Looking through an error and its sources.
+
+use std::{error::Error as StdError, io, iter};
+
+/// The error type of every layer: an [`Error`](crate::Error), or the inner service's error, boxed.
+pub type BoxError = Box<dyn StdError + Send + Sync>;
+
+/// `error`, then its sources.
+pub(crate) fn sources<'a>(
+    error: &'a (dyn StdError + 'static),
+) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
+    iter::successors(Some(error), |&error| {
+        // `io::Error::source` skips the error that it wraps.
+        match error.downcast_ref().and_then(io::Error::get_ref) {
+            Some(wrapped) => Some(wrapped),
+            None => error.source(),
+        }
+    })
+}
+
+/// The messages of `error` and its sources in one line, less those that repeat what came before.
+pub(crate) fn describe(error: &(dyn StdError + 'static)) -> String {
+    let mut line = error.to_string();
+    for message in sources(error).take(16).skip(1).map(ToString::to_string) {
+        if !line.contains(&message) {
+            line = format!("{line}: {message}");
+        }
+    }
+    line
+}
+
+pub(crate) fn find_source<'a, E: StdError + 'static>(
+    error: &'a (dyn StdError + 'static),
+) -> Option<&'a E> {
+    sources(error).find_map(|error| error.downcast_ref())
+}
+
+/// Anything that [`Error::find`](crate::Error::find) can search.
+///
+/// A boxed error does not implement `std::error::Error`, and coherence forbids treating it as a
+/// special case of one trait. So `M` tells the implementations apart, and is always inferred.
+pub trait AsError<M> {
+    /// The error as a trait object.
+    fn as_error(&self) -> &(dyn StdError + 'static);
+}
+
+impl<E: StdError + 'static> AsError<()> for E {
+    fn as_error(&self) -> &(dyn StdError + 'static) {
+        self
+    }
+}
+
+macro_rules! as_error {
+    ($($ty:ty => |$this:ident| $error:expr,)*) => {$(
+        impl AsError<BoxError> for $ty {
+            fn as_error(&self) -> &(dyn StdError + 'static) {
+                let $this = self;
+                $error
+            }
+        }
+    )*};
+}
+
+as_error! {
+    dyn StdError => |this| this,
+    dyn StdError + Send + Sync => |this| this,
+    Box<dyn StdError> => |this| &**this,
+    BoxError => |this| &**this,
+    &BoxError => |this| &***this,
+}

@@ -1,0 +1,133 @@
+//! A body together with its watch.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, Waker, ready},
+};
+
+use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
+use pin_project_lite::pin_project;
+
+use super::watch::Watch;
+use crate::deadline::sources::BoxError;
+
+type Polled = Option<Result<Frame<Bytes>, BoxError>>;
+
+pin_project! {
+    pub(super) struct Watched<B> {
+        // `None` once it has been cut off.
+        #[pin]
+        inner: Option<B>,
+        // `None` once the body has ended, or if there is nothing to watch for.
+        watch: Option<Watch>,
+        // How it ended, if that was while nobody was reading.
+        last: Option<Box<Result<Frame<Bytes>, BoxError>>>,
+    }
+
+    impl<B> PinnedDrop for Watched<B> {
+        fn drop(this: Pin<&mut Self>) {
+            let mut this = this.project();
+            if let Some(watch) = this.watch {
+                watch.scope.clean_up(|| this.inner.set(None));
+            }
+        }
+    }
+}
+
+impl<B> Watched<B> {
+    pub(super) fn new(body: B, watch: Option<Watch>) -> Self {
+        Self { inner: Some(body), watch, last: None }
+    }
+
+    /// Drops the body, and gives what ends the stream in its place.
+    fn fail(self: Pin<&mut Self>, error: BoxError) -> Polled {
+        let mut this = self.project();
+        let watch = this.watch.take()?;
+        watch.scope.clean_up(|| this.inner.set(None));
+        Some(watch.fail(error))
+    }
+}
+
+impl<B: Body> Watched<B> {
+    /// Ends the body at its deadline, with no reader.
+    pub(super) fn expire(mut self: Pin<&mut Self>) {
+        let mut this = self.as_mut().project();
+        let (Some(watch), Some(inner)) = (this.watch.as_mut(), this.inner.as_mut().as_pin_mut())
+        else {
+            return;
+        };
+        // If only its end is left to read, nothing has been lost.
+        let cx = &mut Context::from_waker(Waker::noop());
+        let next = match watch.is_too_late_to_start() {
+            true => Poll::Pending,
+            false => watch.scope.enter(|| inner.poll_frame(cx)),
+        };
+        let end = match next {
+            Poll::Ready(None) => Some(None),
+            Poll::Ready(Some(Ok(frame))) => frame.into_trailers().ok().map(Some),
+            Poll::Ready(Some(Err(_))) | Poll::Pending => None,
+        };
+        let last = match end {
+            Some(trailers) => {
+                watch.complete(trailers.as_ref());
+                this.inner.set(None);
+                *this.watch = None;
+                trailers.map(|trailers| Ok(Frame::trailers(trailers)))
+            }
+            None => {
+                let expired = watch.expired();
+                self.as_mut().fail(expired)
+            }
+        };
+        *self.project().last = last.map(Box::new);
+    }
+
+    /// Whether a reader is waiting for a frame, and so will be woken at the deadline.
+    pub(super) fn is_awaited(&self) -> bool {
+        self.watch.as_ref().is_some_and(Watch::is_awaited)
+    }
+}
+
+impl<B: Body<Data = Bytes, Error: Into<BoxError>>> Body for Watched<B> {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Polled> {
+        let this = self.as_mut().project();
+        let Some(mut inner) = this.inner.as_pin_mut() else {
+            return Poll::Ready(this.last.take().map(|last| *last));
+        };
+        let Some(watch) = this.watch else {
+            return inner.poll_frame(cx).map_err(Into::into);
+        };
+        Poll::Ready(match ready!(watch.poll(inner.as_mut(), cx)) {
+            Some(Ok(frame)) if frame.is_data() && !inner.is_end_stream() => Some(Ok(frame)),
+            Some(Err(error)) => self.fail(error),
+            last => {
+                watch.complete(last.iter().flatten().find_map(Frame::trailers_ref));
+                *this.watch = None;
+                last
+            }
+        })
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.inner.as_ref().map_or(self.last.is_none(), Body::is_end_stream)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let hint = match &self.inner {
+            Some(inner) => inner.size_hint(),
+            None if self.last.is_some() => SizeHint::new(),
+            None => SizeHint::with_exact(0),
+        };
+        if !self.watch.as_ref().is_some_and(Watch::ends_with_trailers) {
+            return hint;
+        }
+        // From an exact hint, the server would declare the length again.
+        let mut open_ended = SizeHint::new();
+        open_ended.set_lower(hint.lower());
+        open_ended
+    }
+}
