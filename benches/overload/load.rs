@@ -33,13 +33,18 @@ impl Work {
 
     /// A factor whose mean is 1.
     pub fn draw(self, random: &mut Rng) -> f64 {
-        let normal = (-2.0 * (1.0 - random.f64()).ln()).sqrt()
-            * (std::f64::consts::TAU * random.f64()).cos();
         match self {
             Self::Constant => 1.0,
-            Self::LogNormal => (0.5 * normal - 0.125).exp(),
+            Self::LogNormal => log_normal(0.5, random),
         }
     }
+}
+
+/// A factor whose mean is 1.
+pub fn log_normal(sigma: f64, random: &mut Rng) -> f64 {
+    let normal =
+        (-2.0 * (1.0 - random.f64()).ln()).sqrt() * (std::f64::consts::TAU * random.f64()).cos();
+    (sigma * normal - sigma * sigma / 2.0).exp()
 }
 
 /// Times are in seconds from the start of the run.

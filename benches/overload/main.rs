@@ -1,20 +1,34 @@
-//! Goodput in overload, beside tower's two ways of limiting concurrency.
+//! Goodput in overload, beside other ways of limiting concurrency.
 //!
-//! `cargo bench --bench overload` prints the tables and draws `docs/overload.svg`. All but the run
-//! over sockets is seeded and on tokio's paused clock, so it gives the same figures on any machine.
+//! `cargo bench --bench overload [FILTER]` prints the tables and draws `docs/overload.svg`. All but the
+//! runs over sockets are seeded and on tokio's paused clock, so they give the same figures on any machine.
 
+mod adaptive;
+mod backend;
 mod chart;
 mod hedging;
 mod load;
 mod outage;
+mod peers;
 mod queues;
+mod rows;
+mod scenario;
 mod sockets;
 
-fn main() -> Result<(), tower::BoxError> {
-    queues::steady();
-    queues::uneven();
-    outage::report();
-    hedging::report();
-    sockets::report();
-    chart::draw(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/overload.svg"))
+fn main() {
+    let parts: [(&str, fn()); 9] = [
+        ("adaptive", adaptive::report),
+        ("seeds", adaptive::vary),
+        ("fixed", queues::steady),
+        ("fixed", queues::uneven),
+        ("outage", outage::report),
+        ("hedging", hedging::report),
+        ("sockets", sockets::report),
+        ("blocking", sockets::report_blocking),
+        ("chart", || {
+            chart::draw(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/overload.svg")).unwrap()
+        }),
+    ];
+    let filter = std::env::args().nth(1).filter(|it| !it.starts_with('-')).unwrap_or_default();
+    parts.into_iter().filter(|(name, _)| name.contains(&filter)).for_each(|(_, run)| run());
 }

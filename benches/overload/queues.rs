@@ -40,7 +40,7 @@ impl Stack {
         inner: S,
     ) -> BoxCloneSyncService<Req, S::Response, BoxError>
     where
-        S: Service<Req, Error = std::convert::Infallible, Future: Send>
+        S: Service<Req, Error: Into<BoxError> + Send + Sync, Future: Send>
             + Clone
             + Send
             + Sync
@@ -97,7 +97,7 @@ impl Scenario {
             let start = Instant::now();
             let worker = service_fn(move |job: WithDeadline<f64>| {
                 let millis = (*job * slowness(start.elapsed().as_secs_f64()) * 1000.0).round();
-                sleep(std::time::Duration::from_millis(millis as u64)).map(Ok)
+                sleep(std::time::Duration::from_millis(millis as u64)).map(Ok::<_, BoxError>)
             });
             let service = stack.around(longest, worker);
             let call = |random: &mut Rng| {
@@ -115,7 +115,7 @@ impl Scenario {
     }
 }
 
-pub fn steady_goodput(stack: Stack, load: f64, work: Work) -> f64 {
+fn steady_goodput(stack: Stack, load: f64, work: Work) -> f64 {
     Scenario::new(load, work).goodput(stack)
 }
 

@@ -26,6 +26,9 @@ impl Sent {
 
     pub fn request(self, id: u64) -> Request<String> {
         let mut request = Request::new(id.to_string());
+        let priority = ["low", "normal", "high", "critical"][(id % 4) as usize];
+        request.headers_mut().insert("x-request-priority", priority.parse().unwrap());
+        request.headers_mut().insert("x-tenant", (id % 5).into());
         request.extensions_mut().insert(self);
         request
     }

@@ -6,16 +6,53 @@ use fastrand::Rng;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
-    Receiver { timeout: u64, run_to_end: bool },
-    Sender { keep: u64 },
-    Timeout { timeout: u64, min: u64, reserve: u64, head_only: bool },
-    Unchecked { timeout: u64 },
-    Erase { limit: usize },
-    Queue { slots: usize, capacity: usize, blocked: usize, newest_first: bool, background: bool },
-    Batch { size: usize, flush: u64, in_flight: usize },
-    Retry { attempts: u32, later: u64, fetch: u64 },
-    Hedge { attempts: u32, delay: u64 },
-    Breaker { probes: u32, unready: bool },
+    Receiver {
+        timeout: u64,
+        run_to_end: bool,
+    },
+    Sender {
+        keep: u64,
+    },
+    Timeout {
+        timeout: u64,
+        min: u64,
+        reserve: u64,
+        head_only: bool,
+    },
+    Unchecked {
+        timeout: u64,
+    },
+    Erase {
+        limit: usize,
+    },
+    Queue {
+        slots: usize,
+        capacity: usize,
+        blocked: usize,
+        newest_first: bool,
+        background: bool,
+        adaptive: bool,
+        keys: usize,
+        hold: bool,
+    },
+    Batch {
+        size: usize,
+        flush: u64,
+        in_flight: usize,
+    },
+    Retry {
+        attempts: u32,
+        later: u64,
+        fetch: u64,
+    },
+    Hedge {
+        attempts: u32,
+        delay: u64,
+    },
+    Breaker {
+        probes: u32,
+        unready: bool,
+    },
 }
 
 impl Kind {
@@ -40,6 +77,9 @@ impl Kind {
                 blocked: short as usize,
                 newest_first: random.bool(),
                 background: random.u8(..5) == 0,
+                adaptive: random.bool(),
+                keys: random.usize(..4),
+                hold: random.u8(..4) == 0,
             },
             9 => Self::Batch { size: 1 + some, flush: long, in_flight: few },
             10 => Self::Retry { attempts: few as u32, later: short, fetch: other },

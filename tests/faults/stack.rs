@@ -70,6 +70,7 @@ impl Stack {
                 let layer = ReceiverDeadlineLayer::new()
                     .timeout(ms(timeout))
                     .run_to_end(run_to_end)
+                    .trust_priority(flag)
                     .shutdown(shutdown);
                 Boxed::new(
                     layer
@@ -102,9 +103,25 @@ impl Stack {
             Kind::Erase { limit } => Boxed::new(
                 TimeoutLayer::erase().max_detached(limit).shutdown(shutdown).layer(inner(limit)),
             ),
-            Kind::Queue { slots, capacity, blocked, newest_first, background } => {
-                let layer =
-                    QueueLayer::new(slots, capacity).fail_fast(blocked == 0).max_blocked(blocked);
+            Kind::Queue {
+                slots,
+                capacity,
+                blocked,
+                newest_first,
+                background,
+                adaptive,
+                keys,
+                hold,
+            } => {
+                let layer = match adaptive {
+                    true => QueueLayer::adaptive().max_concurrency(slots).capacity(capacity),
+                    false => QueueLayer::new(slots, capacity),
+                };
+                let mut layer =
+                    layer.fail_fast(blocked == 0).max_blocked(blocked).hold_for_body(hold);
+                if keys > 0 {
+                    layer = layer.fair_by_header("x-tenant".parse().unwrap()).max_keys(keys);
+                }
                 let (layer, inner, faults) = (
                     layer.newest_first(newest_first).shutdown(shutdown),
                     inner(slots),
@@ -119,7 +136,7 @@ impl Stack {
                     faults
                         .check(layer.depth() <= capacity + blocked, "a queue grew past its limit");
                     faults.check(
-                        layer.depth() == 0 || layer.in_flight() == slots,
+                        layer.depth() == 0 || layer.in_flight() >= layer.limit(),
                         "a slot idles while someone waits",
                     );
                     call

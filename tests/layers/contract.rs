@@ -307,6 +307,9 @@ contract! {
     counted_timeout_plain: unlimited, layered(TimeoutLayer::new(MAX).count_readiness(true)), waits: true;
     queue_http: http, layered(QueueLayer::new(1, 0)), waits: true;
     queue_plain: unlimited, layered(QueueLayer::new(1, 0)), waits: true;
+    adaptive_queue_http: http, layered(QueueLayer::adaptive().max_concurrency(1).capacity(0)), waits: true;
+    fair_queue_plain: unlimited, layered(QueueLayer::new(1, 0).fair_by(|it: &Plain| **it)), waits: true;
+    holding_queue_http: http, layered(QueueLayer::new(1, 0).hold_for_body(true)), waits: true;
     batch_http: http, batch(), waits: true;
     batch_plain: unlimited, batch(), waits: true;
     retry_http: http, layered(RetryLayer::http().max_elapsed(MAX)), waits: true;
@@ -331,7 +334,10 @@ async fn the_manuals_rate_limiter_is_the_one_tested_and_spends_no_turn_in_vain()
 
 #[test]
 fn a_setting_that_cannot_work_panics_and_names_itself() {
-    let cases: [(&str, fn()); 15] = [
+    let cases: [(&str, fn()); 18] = [
+        ("min_concurrency", || drop(QueueLayer::new(1, 1).min_concurrency(1))),
+        ("max_concurrency", || drop(QueueLayer::adaptive().min_concurrency(5).max_concurrency(4))),
+        ("max_keys", || drop(QueueLayer::adaptive().max_keys(0))),
         ("unready_when_open", || {
             drop(CircuitBreakerLayer::http().per_destination(true).unready_when_open(true))
         }),

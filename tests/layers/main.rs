@@ -11,7 +11,9 @@ mod dialects;
 mod hedge;
 mod kit;
 mod neighbours;
+mod overload;
 mod presets;
+mod priority;
 mod queue;
 mod rate_limit;
 mod receiver;
@@ -22,3 +24,17 @@ mod shutdown;
 mod stacking;
 mod timeout;
 mod whole_calls;
+
+// The overload benchmark's workloads.
+#[path = "../../benches/overload/backend.rs"]
+#[allow(dead_code)]
+mod backend;
+#[path = "../../benches/overload/load.rs"]
+#[allow(dead_code)]
+mod load;
+#[path = "../../benches/overload/rows.rs"]
+#[allow(dead_code)]
+mod rows;
+#[path = "../../benches/overload/scenario.rs"]
+#[allow(dead_code)]
+mod scenario;

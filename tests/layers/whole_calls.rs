@@ -232,3 +232,103 @@ async fn a_body_with_only_its_end_left_is_whole_however_late_that_is_read() {
     sleep(ms(5000)).await;
     assert_eq!(body.collect().await.unwrap().trailers().unwrap()["grpc-status"], "0");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_grpc_response_with_no_status_is_a_failure_and_a_broken_one_is_unavailable() {
+    let grpc = |body: fn() -> AnyBody| {
+        Backend::new(move |_, _| {
+            (
+                0,
+                Ok(Response::builder()
+                    .header("content-type", "application/grpc")
+                    .body(body())
+                    .unwrap()),
+            )
+        })
+    };
+    let (request, server) = (|| get(&[("content-type", "application/grpc")]), grpc(|| rows(1, 1)));
+    let client =
+        CircuitBreakerLayer::grpc().layer(SenderDeadlineLayer::new().layer(server.clone()));
+    for _ in 0..40 {
+        let _ = read(&client, request()).await;
+    }
+    assert_eq!(server.seen().len(), 20);
+
+    let broken = grpc(|| {
+        StreamBody::new(stream::iter([Err(io::Error::from(io::ErrorKind::BrokenPipe).into())]))
+            .boxed_unsync()
+    });
+    let error = read(&SenderDeadlineLayer::new().layer(broken), request()).await.unwrap_err();
+    assert_eq!(tonic::Status::from_error(error).code(), tonic::Code::Unavailable);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wait_in_this_process_is_not_the_servers_fault() {
+    let client = ServiceBuilder::new()
+        .layer(CircuitBreakerLayer::http().min_calls(4))
+        .layer(TimeoutLayer::new(ms(300)))
+        .layer(QueueLayer::new(1, 100))
+        .layer(SenderDeadlineLayer::new())
+        .service(Backend::<_, Response<String>>::taking(110));
+    let ends = futures_util::future::join_all([(); 40].map(|()| outcome(&client, get(&[])))).await;
+    assert!(ends.iter().filter(|it| it.0 == Some(Timeout)).count() > 30);
+    assert_eq!(outcome(&client, get(&[])).await, (None, 110));
+}
+
+#[tokio::test(start_paused = true)]
+async fn free_resends_do_not_open_a_circuit() {
+    let start = tokio::time::Instant::now();
+    let server = Backend::new(move |_, _| match start.elapsed() < ms(50) {
+        true => (0, Err(io::Error::from(io::ErrorKind::ConnectionRefused).into())),
+        false => (0, ok()),
+    });
+    let client = ServiceBuilder::new()
+        .layer(RetryLayer::http())
+        .layer(HedgeLayer::http())
+        .layer(CircuitBreakerLayer::http())
+        .service(server);
+    let ends = futures_util::future::join_all([(); 5].map(|()| outcome(&client, get(&[])))).await;
+    assert!(ends.iter().all(|it| it.0.is_none()), "{ends:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_limits_of_a_stream_hold_through_retries_buffers_and_other_timeouts() {
+    let call = async |body: fn() -> AnyBody| {
+        let server = Backend::new(move |n, _| {
+            (
+                0,
+                Ok(Response::builder()
+                    .status(if n == 0 { 503 } else { 200 })
+                    .body(body())
+                    .unwrap()),
+            )
+        });
+        let client = ServiceBuilder::new()
+            .layer(TimeoutLayer::new(ms(600)).head_only(true).idle_timeout(ms(200)))
+            .layer(RetryLayer::http().jitter(0.0).later_attempt_timeout(ms(300)))
+            .buffer(1)
+            .layer(TimeoutLayer::new(ms(250)).head_only(true))
+            .layer(SenderDeadlineLayer::new())
+            .service(server);
+        let (result, took) = timed(read(&client, get(&[]))).await;
+        (kind(&result), took)
+    };
+    assert_eq!(call(|| rows(100, 20)).await, (None, 2100));
+    assert_eq!(call(|| rows(FOREVER, 1)).await, (Some(Timeout), 300));
+}
+
+#[tokio::test(start_paused = true)]
+async fn tonics_own_timeout_is_a_timeout() {
+    let expired =
+        || Backend::<_, Response<String>>::new(|_, _| (0, Err(tonic::TimeoutExpired(()).into())));
+    let server = expired();
+    outcome(
+        &RetryLayer::otlp().layer(server.clone()),
+        get(&[("content-type", "application/grpc")]),
+    )
+    .await;
+    assert_eq!(server.seen().len(), 3);
+    let handler = expired().map_err(tonic::Status::from_error);
+    let response = ReceiverDeadlineLayer::new().layer(handler).oneshot(get(&[])).await.unwrap();
+    assert_eq!(response.status(), 504);
+}

@@ -23,6 +23,8 @@ mod manual {
     struct Config;
     #[doc = include_str!("../../docs/telemetry.md")]
     struct Telemetry;
+    #[doc = include_str!("../../docs/overload.md")]
+    struct Overload;
     #[doc = include_str!("../../docs/stacks.md")]
     struct Stacks;
 }

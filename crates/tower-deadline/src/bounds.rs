@@ -5,8 +5,8 @@
 //! root: [`HasDeadline`](crate::HasDeadline) and [`Replayable`](crate::Replayable).
 
 pub use crate::{
-    breaker::key::KeyOf,
     deadline::sources::AsError,
+    policy::key::KeyOf,
     policy::{
         classify::Classify,
         preset::Inspect,

@@ -113,6 +113,7 @@ pub use self::{
     deadline::{
         Deadline,
         error::{Error, ErrorKind},
+        priority::Priority,
         request::{CallInfo, CallTimeout, HasDeadline, WithDeadline},
         sources::BoxError,
     },

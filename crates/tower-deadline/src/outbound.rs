@@ -105,7 +105,7 @@ impl OutboundCall {
     pub async fn run<F: IntoFuture>(&mut self, future: F) -> Result<F::Output, Error> {
         self.check()?;
         let work = future.into_future().map(Ok::<_, BoxError>).instrument(self.span.clone());
-        let guard = Guard::new(self.context.enter(|| Scope::nested(self.limit)));
+        let guard = Guard::new(self.context.enter(|| Scope::nested(self.limit, None)));
         // The check above is that of the first poll.
         let mut work = pin!(Admitted { guard }.polled_even_if_late().run(|| work));
         let result = poll_fn(|cx| work.as_mut().poll_work(cx)).await;

@@ -44,7 +44,7 @@ where
     let readiness = poll_fn(|cx| service.poll_ready(cx).map_err(Into::into)).await;
 
     let now = Moment::now();
-    let Taken { items, replies, tickets, deadline, weight } = batch.take(now);
+    let Taken { items, replies, tickets, deadline, priority, weight } = batch.take(now);
     if items.is_empty() {
         return;
     }
@@ -56,7 +56,7 @@ where
 
     let mut request = Batch::from(items);
     request.set_deadline(deadline);
-    let mut scope = Scope::isolated(Limit::inherited(site, deadline, now));
+    let mut scope = Scope::isolated(Limit::inherited(site, deadline, now), priority);
     *scope.tickets() = Tickets::merge(&tickets);
     let admitted = Admitted { guard: Guard::new(scope) };
     let outcome = admitted.run(|| service.call(request)).await;

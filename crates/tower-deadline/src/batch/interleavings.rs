@@ -38,7 +38,18 @@ fn member(pool: &Numbers, item: u32, stays: bool, now: Moment) {
     let (reply, result) = oneshot::channel();
     let deadline = stays.then(|| Deadline::on(now).plus(Duration::from_millis(1)));
     let (seat, opened) = pool
-        .join((), Member { item, reply, weight: 1, deadline, tickets: Tickets::default() }, now)
+        .join(
+            (),
+            Member {
+                item,
+                priority: None,
+                reply,
+                weight: 1,
+                deadline,
+                tickets: Tickets::default(),
+            },
+            now,
+        )
         .unwrap();
     let task = opened.map(|batch| thread::spawn(move || flush(&batch, now)));
     if stays {

@@ -5,7 +5,7 @@ use slab::Slab;
 use super::response::Reply;
 use crate::{
     context::tickets::Tickets,
-    deadline::{Deadline, clock::Moment, earliest},
+    deadline::{Deadline, clock::Moment, earliest, priority::Priority},
     telemetry::metric::Metric,
 };
 
@@ -15,6 +15,7 @@ pub(super) struct Member<T, R> {
     pub(super) reply: Reply<R>,
     pub(super) weight: usize,
     pub(super) deadline: Option<Deadline>,
+    pub(super) priority: Option<Priority>,
     pub(super) tickets: Tickets,
 }
 
@@ -122,12 +123,14 @@ impl<T, R> Roster<T, R> {
             replies: Vec::with_capacity(entries.len()),
             tickets: Vec::new(),
             deadline: None,
+            priority: None,
             weight: self.weight,
         };
         for member in entries.into_iter().filter_map(|entry| entry.member.take()) {
             taken.items.push(member.item);
             taken.replies.push(member.reply);
             taken.tickets.push(member.tickets);
+            taken.priority = taken.priority.max(member.priority.or(Some(Priority::Normal)));
             taken.deadline = taken.deadline.max(member.deadline);
         }
         taken
@@ -139,6 +142,7 @@ pub(super) struct Taken<T, R> {
     pub(super) items: Vec<T>,
     pub(super) replies: Vec<Reply<R>>,
     pub(super) tickets: Vec<Tickets>,
+    pub(super) priority: Option<Priority>,
     /// The latest among the members that have one.
     pub(super) deadline: Option<Deadline>,
     pub(super) weight: usize,

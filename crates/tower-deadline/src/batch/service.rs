@@ -79,7 +79,14 @@ where
             let key = (layer.key.0)(&item);
             let weight = layer.weight.as_ref().map_or(1, |weight| (weight.0)(&item));
             let (reply, result) = oneshot::channel();
-            let member = Member { item, reply, weight, deadline: limit.deadline, tickets };
+            let member = Member {
+                item,
+                reply,
+                weight,
+                deadline: limit.deadline,
+                priority: admitted.guard.scope.priority(),
+                tickets,
+            };
             let (seat, opened) = self.pool.join(key, member, limit.since)?;
             if let Some(batch) = opened {
                 tokio::spawn(flush::run(batch, self.inner.clone()));

@@ -2,7 +2,6 @@
 
 use std::{
     collections::HashMap,
-    hash::{BuildHasher, Hash, RandomState},
     mem,
     sync::{Arc, MutexGuard},
 };
@@ -12,17 +11,17 @@ use tokio::sync::Notify;
 use super::circuit::{Circuit, Permit, Settings};
 use crate::{
     deadline::{Deadline, clock::Moment, error::Error},
+    policy::key::Keys,
     telemetry::site::Site,
     util::sync::Mutex,
 };
 
-/// A key's hash under a secret seed, so that a key of any type and length takes eight bytes.
 /// `None` is the shared circuit.
 pub(super) type Key = Option<u64>;
 
 #[derive(Default)]
-pub struct Circuits {
-    hasher: RandomState,
+pub(super) struct Circuits {
+    pub(super) keys: Keys,
     table: Mutex<Table>,
     /// Wakes the services that are not ready because the shared circuit is open.
     pub(super) changes: Arc<Notify>,
@@ -38,10 +37,6 @@ struct Table {
 }
 
 impl Circuits {
-    pub(super) fn key(&self, key: impl Hash) -> Key {
-        Some(self.hasher.hash_one(key))
-    }
-
     pub(super) fn admit(
         &self,
         key: Key,

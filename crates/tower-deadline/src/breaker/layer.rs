@@ -2,12 +2,13 @@ use std::{hash::Hash, sync::Arc, time::Duration};
 
 use tower_layer::Layer;
 
-use super::{circuit::Settings, circuits::Circuits, key::PerKey, service::CircuitBreaker};
+use super::{circuit::Settings, circuits::Circuits, service::CircuitBreaker};
 use crate::{
     deadline::sources::BoxError,
     kit::entry::Entry,
     policy::{
         classify::{Classifier, Verdict},
+        key::PerKey,
         preset::Preset,
     },
 };

@@ -36,11 +36,9 @@
 mod circuit;
 mod circuits;
 mod future;
-pub(crate) mod key;
 mod layer;
 mod pass;
 mod service;
 
-pub use self::{
-    future::ResponseFuture, key::PerKey, layer::CircuitBreakerLayer, service::CircuitBreaker,
-};
+pub use self::{future::ResponseFuture, layer::CircuitBreakerLayer, service::CircuitBreaker};
+pub use crate::policy::key::PerKey;

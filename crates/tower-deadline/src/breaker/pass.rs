@@ -1,6 +1,12 @@
 //! One call's passage through a circuit.
 
-use std::{mem, sync::Arc};
+use std::{
+    mem,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use http::{HeaderMap, StatusCode};
 
@@ -16,9 +22,12 @@ use crate::{
         error::{Error, ErrorKind},
         sources::{BoxError, describe},
     },
-    policy::classify::Health,
+    policy::{classify::Health, transport::Transport},
     util::sync::Mutex,
-    wire::{protocol, upload::Upload},
+    wire::{
+        protocol::{self, Protocol},
+        upload::Upload,
+    },
 };
 
 /// A call that a circuit has let through. However the call ends, its result is recorded once.
@@ -31,8 +40,17 @@ pub(super) struct Pass {
     key: Key,
     permit: Permit,
     since: Moment,
-    upload: UploadSight,
+    sight: Sight,
     state: Mutex<State>,
+}
+
+/// What a breaker can see of the way to the server.
+pub(super) struct Sight {
+    pub(super) upload: UploadSight,
+    /// A sender has passed on some request of this service, so it would tell of this one.
+    pub(super) has_sender: Arc<AtomicBool>,
+    /// The request is a free resend of one that could not be delivered.
+    pub(super) is_resent: bool,
 }
 
 /// What is known of the request's body.
@@ -48,6 +66,9 @@ pub(super) enum UploadSight {
 struct State {
     head: Option<Finding>,
     body: Option<Finding>,
+    sent: Option<Moment>,
+    /// The head was gRPC's and had no status, so the trailers must have one.
+    owes_status: bool,
     is_recorded: bool,
 }
 
@@ -57,9 +78,9 @@ impl Pass {
         settings: Settings,
         (key, permit): (Key, Permit),
         since: Moment,
-        upload: UploadSight,
+        sight: Sight,
     ) -> Arc<Self> {
-        Arc::new(Self { circuits, settings, key, permit, since, upload, state: Mutex::default() })
+        Arc::new(Self { circuits, settings, key, permit, since, sight, state: Mutex::default() })
     }
 
     /// Takes the verdict on the response head, or on the error in its place.
@@ -88,11 +109,24 @@ impl Pass {
         let is_echo =
             Error::find(error).is_none() && Deadline::current().is_some_and(Deadline::is_expired);
         let is_timeout = ErrorKind::of(&**error) == Some(ErrorKind::Timeout);
-        is_echo || (is_timeout && (self.is_held_up() || matches!(self.upload, UploadSight::Unseen)))
+        let is_unseen = matches!(self.sight.upload, UploadSight::Unseen);
+        let is_undelivered =
+            || matches!(Transport::of(&**error), Some(Transport::Unprocessed { .. }));
+        is_echo
+            || (is_timeout && (is_unseen || self.is_held_up() || self.was_kept_waiting()))
+            || (self.sight.is_resent && !self.permit.is_probe && is_undelivered())
+    }
+
+    /// Whether the request spent most of its time in this process, as in a queue or a rate limit.
+    fn was_kept_waiting(&self) -> bool {
+        match self.state.lock().sent {
+            Some(sent) => sent.since(self.since) > Moment::now().since(sent),
+            None => self.sight.has_sender.load(Relaxed),
+        }
     }
 
     fn is_held_up(&self) -> bool {
-        matches!(&self.upload, UploadSight::Watched(upload) if upload.held_up(self.since))
+        matches!(&self.sight.upload, UploadSight::Watched(upload) if upload.held_up(self.since))
     }
 
     /// Records the call as soon as its outcome is certain.
@@ -129,13 +163,30 @@ fn grpc_failure(headers: &HeaderMap) -> Option<String> {
 }
 
 impl Observer for Pass {
-    fn head(&self, _: StatusCode, _: &HeaderMap) -> bool {
+    fn sent(&self) {
+        self.state.lock().sent.get_or_insert_with(Moment::now);
+        if !self.sight.has_sender.load(Relaxed) {
+            self.sight.has_sender.store(true, Relaxed);
+        }
+    }
+
+    fn head(&self, _: StatusCode, headers: &HeaderMap) -> bool {
+        self.state.lock().owes_status =
+            Protocol::of(headers) == Protocol::Grpc && protocol::grpc_status(headers).is_none();
         true
     }
 
     fn ended(&self, ending: Ending<'_>) {
         let finding = match (Health::of_ending(ending), ending) {
-            (_, Ending::Stalled(_)) if self.is_held_up() => Finding::of(Health::Unknown),
+            (_, Ending::Complete(trailers))
+                if self.state.lock().owes_status
+                    && trailers.and_then(protocol::grpc_status).is_none() =>
+            {
+                Finding::failure("a gRPC response ended with no status".to_owned())
+            }
+            (_, Ending::Stalled(_)) if self.is_held_up() || self.was_kept_waiting() => {
+                Finding::of(Health::Unknown)
+            }
             (Health::Bad, Ending::Stalled(error) | Ending::Failed(error)) => {
                 Finding::failure(describe(&**error))
             }

@@ -1,6 +1,6 @@
 use std::{
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, atomic::AtomicBool},
     task::{Context, Poll, ready},
 };
 
@@ -9,15 +9,14 @@ use tower_service::Service;
 
 use super::{
     future::{Counted, ResponseFuture},
-    key::KeyOf,
     layer::CircuitBreakerLayer,
-    pass::{Pass, UploadSight},
+    pass::{Pass, Sight, UploadSight},
 };
 use crate::{
     context::{limit::Limit, observer::AskedToObserve, timer::Timer},
     deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
     kit::{guarded::Guarded, readiness::Readiness},
-    policy::{classify::Classify, preset::Preset},
+    policy::{classify::Classify, key::KeyOf, preset::Preset, repeat::Resent},
 };
 
 /// The service that [`CircuitBreakerLayer`] makes.
@@ -29,11 +28,27 @@ pub struct CircuitBreaker<S, C = Preset, K = ()> {
     refusal: Option<Error>,
     readiness: Readiness,
     reopening: Option<Reopening>,
+    has_sender: Arc<AtomicBool>,
 }
 
 impl<S, C, K> CircuitBreaker<S, C, K> {
     pub(super) fn new(inner: S, layer: Arc<CircuitBreakerLayer<C, K>>) -> Self {
-        Self { inner, layer, refusal: None, readiness: Readiness::default(), reopening: None }
+        Self::sharing(inner, layer, Arc::default())
+    }
+
+    fn sharing(
+        inner: S,
+        layer: Arc<CircuitBreakerLayer<C, K>>,
+        has_sender: Arc<AtomicBool>,
+    ) -> Self {
+        Self {
+            inner,
+            layer,
+            refusal: None,
+            readiness: Readiness::default(),
+            reopening: None,
+            has_sender,
+        }
     }
 
     inner_accessors!();
@@ -68,7 +83,7 @@ struct Reopening {
 
 impl<S: Clone, C, K> Clone for CircuitBreaker<S, C, K> {
     fn clone(&self) -> Self {
-        Self::new(self.inner.clone(), self.layer.clone())
+        Self::sharing(self.inner.clone(), self.layer.clone(), self.has_sender.clone())
     }
 }
 
@@ -104,17 +119,20 @@ where
             let admitted = refusal.map_or_else(|| self.readiness.check(admitted), Err)?;
             let Limit { site, since, .. } = admitted.limit();
             let key = match layer.per_destination {
-                true => layer.circuits.key(request.call_info().destination()),
-                false => layer.key.key_of(&request, &layer.circuits),
+                true => Some(layer.circuits.keys.of(request.call_info().destination())),
+                false => layer.key.key_of(&request, &layer.circuits.keys),
             };
             let upload = match request.with_extensions(|it| it.get().cloned()).flatten() {
                 Some(upload) => UploadSight::Watched(upload),
                 None if C::may_stream(&request) => UploadSight::Unseen,
                 None => UploadSight::Whole,
             };
+            let is_resent =
+                request.with_extensions(|it| it.get::<Resent>().is_some()) == Some(true);
+            let sight = Sight { upload, has_sender: self.has_sender.clone(), is_resent };
             let permit = layer.circuits.admit(key, &layer.settings, site, since)?;
             let pass =
-                Pass::new(layer.circuits.clone(), layer.settings, (key, permit), since, upload);
+                Pass::new(layer.circuits.clone(), layer.settings, (key, permit), since, sight);
             if C::IS_PRESET {
                 let observer = Arc::downgrade(&pass);
                 request.with_extensions(|extensions| AskedToObserve::add(extensions, observer));

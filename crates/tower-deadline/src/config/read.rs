@@ -3,10 +3,13 @@
 
 use std::ops::RangeBounds;
 
-use http::StatusCode;
+use http::{HeaderName, StatusCode};
 
 use super::value::{Field, Refusal, Value};
-use crate::wire::{dialect::Dialect, path::PathPattern};
+use crate::{
+    deadline::priority::Priority,
+    wire::{dialect::Dialect, path::PathPattern},
+};
 
 type Read<T> = Result<T, Refusal>;
 
@@ -112,6 +115,24 @@ pub(super) fn grpc_code(field: &Field<'_>) -> Read<u8> {
     code.ok_or_else(|| {
         field.refuse(format!("write a number from 1 to 16, or one of {}", GRPC_CODES.join(", ")))
     })
+}
+
+/// `None` is `"auto"`.
+pub(super) fn concurrency(field: &Field<'_>) -> Read<Option<usize>> {
+    match as_word(field.value).as_deref() {
+        Some("auto") => Ok(None),
+        _ => positive_count(field).map(Some).map_err(|refusal| refusal + r#", or "auto""#),
+    }
+}
+
+pub(super) fn priority(field: &Field<'_>) -> Read<Priority> {
+    let priority = as_word(field.value).and_then(|word| Priority::from_name(word.as_bytes()));
+    priority.ok_or_else(|| field.refuse("write low, normal, high or critical"))
+}
+
+pub(super) fn header_name(field: &Field<'_>) -> Read<HeaderName> {
+    let name = as_word(field.value).and_then(|word| word.parse().ok());
+    name.ok_or_else(|| field.refuse(r#"write a header's name, such as "x-tenant""#))
 }
 
 pub(super) fn dialect(field: &Field<'_>) -> Read<Dialect> {

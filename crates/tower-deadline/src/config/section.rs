@@ -77,4 +77,4 @@ macro_rules! by_value {
 }
 
 by_value!(bool, u8, u32, usize, f64, std::time::Duration, http::StatusCode);
-by_value!(crate::Dialect, Vec<crate::Dialect>);
+by_value!(http::HeaderName, crate::Priority, crate::Dialect, Vec<crate::Dialect>);

@@ -2,15 +2,19 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
+use http::{HeaderName, StatusCode};
 
 use super::{
     duration::{duration, min_timeout},
-    read::{count, dialect, error_status, flag, list, name, positive_count},
+    read::{
+        concurrency, count, dialect, error_status, flag, header_name, list, name, positive_count,
+        priority,
+    },
     value::{Field, Refusal},
 };
 use crate::{
     batch::BatchLayer,
+    deadline::priority::Priority,
     queue::QueueLayer,
     receiver::{ReceiverDeadlineLayer, RouteSettings},
     wire::{dialect::Dialect, path::PathPattern},
@@ -26,6 +30,8 @@ section! {
         run_to_end: bool = flag,
         timeout_body: bool = flag,
         expired_status: StatusCode = error_status,
+        priority: Priority = priority,
+        trust_priority: bool = flag,
         routes: Vec<(String, RouteConfig)> = routes,
         dialects: Vec<Dialect> = list(dialect),
         also_dialects: Vec<Dialect> = list(dialect),
@@ -43,6 +49,8 @@ section! {
         run_to_end: bool = flag,
         timeout_body: bool = flag,
         expired_status: StatusCode = error_status,
+        priority: Priority = priority,
+        trust_priority: bool = flag,
     }
 }
 
@@ -64,7 +72,7 @@ macro_rules! route_settings {
             Some(None) => RouteSettings::new().unchecked(),
             None => RouteSettings::new(),
         };
-        apply!($section => settings; timeout, inherit, run_to_end, timeout_body, expired_status)
+        apply!($section => settings; timeout, inherit, run_to_end, timeout_body, expired_status, priority, trust_priority)
     }};
 }
 
@@ -106,21 +114,49 @@ impl BatchConfig {
 
 section! {
     /// The settings of a [`QueueLayer`]. By default `concurrency` is 10 and `capacity` 1,000.
+    /// `concurrency = "auto"` is [`QueueLayer::adaptive`].
     pub struct QueueConfig {
-        concurrency: usize = positive_count,
+        concurrency: Option<usize> = concurrency,
+        min_concurrency: usize = positive_count,
+        max_concurrency: usize = positive_count,
         capacity: usize = count,
         fail_fast: bool = flag,
         max_blocked: usize = count,
         newest_first: bool = flag,
+        fair_by_header: HeaderName = header_name,
+        max_keys: usize = positive_count,
+        hold_for_body: bool = flag,
         name: String = name,
     }
+    check QueueConfig::check;
 }
 
 impl QueueConfig {
     /// A layer with these settings, and with slots of its own.
     pub fn layer(&self) -> QueueLayer {
-        let layer = QueueLayer::new(self.concurrency.unwrap_or(10), self.capacity.unwrap_or(1000));
-        apply!(self => layer; fail_fast, max_blocked, newest_first, name)
+        let layer = match self.concurrency.unwrap_or(Some(10)) {
+            Some(concurrency) => QueueLayer::new(concurrency, 1000),
+            None => QueueLayer::adaptive(),
+        };
+        apply!(self => layer; max_concurrency, min_concurrency, capacity, fail_fast, max_blocked,
+            newest_first, fair_by_header, max_keys, hold_for_body, name)
+    }
+
+    fn check(&self, table: &Field<'_>) -> Result<(), Refusal> {
+        let table = &table.path;
+        let (min, max) = (self.min_concurrency, self.max_concurrency);
+        if self.concurrency != Some(None) && min.or(max).is_some() {
+            let key = if min.is_some() { "min_concurrency" } else { "max_concurrency" };
+            return Err(format!(
+                "`{table}.{key}` is for a limit that adapts: set `{table}.concurrency` to \"auto\""
+            ));
+        }
+        match (min.unwrap_or(1), max.unwrap_or(QueueLayer::MAX_CONCURRENCY)) {
+            (min, max) if min > max => Err(format!(
+                "`{table}.min_concurrency` ({min}) is above `{table}.max_concurrency` ({max}): lower it"
+            )),
+            _ => Ok(()),
+        }
     }
 }
 

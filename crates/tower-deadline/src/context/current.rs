@@ -10,7 +10,7 @@ use super::{
     record::{Origin, Record},
     tickets::Tickets,
 };
-use crate::deadline::Deadline;
+use crate::deadline::{Deadline, priority::Priority};
 
 thread_local! {
     // Outside every scope the context is empty, so there is nothing to drop when the thread ends.
@@ -86,6 +86,13 @@ impl Deadline {
     #[inline]
     pub fn current() -> Option<Self> {
         RequestContext::with(|context| context.deadline())
+    }
+}
+
+impl Priority {
+    /// The priority of the request that this code is running for. It is `Normal` if none was set.
+    pub fn current() -> Self {
+        RequestContext::with(|context| context.record.as_ref()?.priority).unwrap_or_default()
     }
 }
 

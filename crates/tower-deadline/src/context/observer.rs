@@ -21,6 +21,9 @@ pub(crate) enum Ending<'a> {
 
 /// It is told of one response, and dropped when the body of that is gone.
 pub(crate) trait Observer: Send + Sync {
+    /// A sender is passing the request on.
+    fn sent(&self) {}
+
     /// Says whether it wants to be kept for the body.
     fn head(&self, status: StatusCode, headers: &HeaderMap) -> bool;
 
@@ -32,13 +35,14 @@ pub(crate) trait Observer: Send + Sync {
 pub(crate) struct Observers(Vec<Arc<dyn Observer>>);
 
 impl Observers {
-    /// Shows `response` to each of `observers`, and keeps those that want to see the body.
-    pub(crate) fn of<B>(
-        response: &Response<B>,
-        observers: impl IntoIterator<Item = Arc<dyn Observer>>,
-    ) -> Self {
-        let observers = observers.into_iter();
-        Self(observers.filter(|it| it.head(response.status(), response.headers())).collect())
+    /// Shows `response` to each, and keeps those that want to see the body.
+    pub(crate) fn shown<B>(mut self, response: &Response<B>) -> Self {
+        self.0.retain(|observer| observer.head(response.status(), response.headers()));
+        self
+    }
+
+    pub(super) fn add(&mut self, observer: Arc<dyn Observer>) {
+        self.0.push(observer);
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -60,7 +64,11 @@ impl AskedToObserve {
         extensions.get_or_insert_default::<Self>().0.push(observer);
     }
 
-    pub(crate) fn upgrade(self) -> impl Iterator<Item = Arc<dyn Observer>> {
-        self.0.into_iter().filter_map(|observer| observer.upgrade())
+    pub(crate) fn sent(&self) {
+        self.0.iter().filter_map(Weak::upgrade).for_each(|observer| observer.sent());
+    }
+
+    pub(crate) fn upgrade(self) -> Observers {
+        Observers(self.0.iter().filter_map(Weak::upgrade).collect())
     }
 }

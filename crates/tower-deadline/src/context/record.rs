@@ -8,8 +8,11 @@ use std::{
 use futures_util::future::select_all;
 use tokio::sync::Notify;
 
-use super::limit::Limit;
-use crate::deadline::{AtomicDeadline, Deadline, clock::Moment};
+use super::{limit::Limit, observer::Observers};
+use crate::{
+    deadline::{AtomicDeadline, Deadline, clock::Moment, priority::Priority},
+    util::sync::Mutex,
+};
 
 /// Why work for a request should stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,26 +51,40 @@ impl Origin {
 
 /// The record of one call. It is shared with the calls and tasks that the call starts, which may
 /// outlive it.
-#[derive(Debug)]
 pub(super) struct Record {
     pub(super) origin: Origin,
     /// It changes only for a scope that is put around a call afterwards, and for a response body.
     pub(super) deadline: AtomicDeadline,
+    /// `None` if nothing has set one.
+    pub(super) priority: Option<Priority>,
+    /// For a receiver that has not answered yet: those who want to see its response.
+    pub(super) observers: Mutex<Option<Observers>>,
     /// The call that made this one. Its cancellation counts as this one's.
     pub(super) parent: Option<Arc<Self>>,
     cancelled: OnceLock<(Moment, CancelReason)>,
     listeners: Notify,
 }
 
+opaque_debug!(Record);
+
 impl Record {
     #[inline]
     pub(super) fn new(
         origin: Origin,
         deadline: Option<Deadline>,
+        priority: Option<Priority>,
         parent: Option<Arc<Self>>,
     ) -> Arc<Self> {
         let (deadline, cancelled) = (AtomicDeadline::new(deadline), OnceLock::new());
-        Arc::new(Self { origin, deadline, parent, cancelled, listeners: Notify::new() })
+        Arc::new(Self {
+            origin,
+            deadline,
+            priority,
+            observers: Mutex::new(None),
+            parent,
+            cancelled,
+            listeners: Notify::new(),
+        })
     }
 
     /// This record, then its parent, and so on.
@@ -78,6 +95,9 @@ impl Record {
     pub(super) fn cancel(&self, reason: CancelReason) {
         self.cancelled.get_or_init(|| (Moment::now(), reason));
         self.listeners.notify_waiters();
+        // They may hold a queue's slot, and this record may live on for long.
+        let observers = self.observers.lock().take();
+        drop(observers);
     }
 
     /// When and why it was first cancelled.

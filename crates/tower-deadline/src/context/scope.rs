@@ -8,11 +8,12 @@ use std::{
 use super::{
     current::RequestContext,
     limit::Limit,
+    observer::{Observer, Observers},
     record::{CancelReason, Origin, Record},
     shutdown::Shutdown,
     tickets::{StopWatcher, Tickets},
 };
-use crate::deadline::{Deadline, earliest};
+use crate::deadline::{Deadline, earliest, priority::Priority};
 
 /// The context of one call, fixed when the call is made and kept between polls.
 ///
@@ -24,23 +25,31 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
-    /// A context with the current tickets.
+    /// A context with the current tickets, and the current priority unless one is given.
     #[inline]
-    fn new(origin: Origin, deadline: Option<Deadline>) -> Self {
+    fn new(origin: Origin, deadline: Option<Deadline>, priority: Option<Priority>) -> Self {
         let RequestContext { record, tickets } = RequestContext::with(|it| it.clone());
-        let record = Some(Record::new(origin, deadline, record.filter(|_| origin.is_nested())));
-        Self { context: RequestContext { record, tickets }, stop: None }
+        let priority = priority.or(record.as_ref().and_then(|record| record.priority));
+        let record = Record::new(origin, deadline, priority, record.filter(|_| origin.is_nested()));
+        Self { context: RequestContext { record: Some(record), tickets }, stop: None }
     }
 
     /// For a layer's call that is part of the current request, whose deadline `limit` obeys.
     #[inline]
-    pub(crate) fn nested(limit: Limit) -> Self {
-        Self::new(Origin::Layer(limit), limit.deadline)
+    pub(crate) fn nested(limit: Limit, priority: Option<Priority>) -> Self {
+        Self::new(Origin::Layer(limit), limit.deadline, priority)
     }
 
     /// For a layer's call that obeys `limit` alone.
-    pub(crate) fn isolated(limit: Limit) -> Self {
-        Self::new(Origin::Isolated(limit), limit.deadline)
+    pub(crate) fn isolated(limit: Limit, priority: Option<Priority>) -> Self {
+        Self::new(Origin::Isolated(limit), limit.deadline, priority)
+    }
+
+    /// For `Priority::scope`.
+    pub(super) fn prioritised(priority: Priority) -> Self {
+        let origin =
+            RequestContext::with(|it| it.explicit()).map_or(Origin::Passive, Origin::Explicit);
+        Self::new(origin, Deadline::current(), Some(priority))
     }
 
     /// For a task that works for the current request. Dropping it cancels nothing.
@@ -48,9 +57,12 @@ impl Scope {
         // Sharing the record keeps a task that spawns its successor from growing a lineage.
         let RequestContext { record, tickets } = RequestContext::with(|it| it.clone());
         let record = match record {
-            Some(record) if !matches!(record.origin, Origin::Inherited) => {
-                Some(Record::new(Origin::Inherited, record.deadline.get(), Some(record)))
-            }
+            Some(record) if !matches!(record.origin, Origin::Inherited) => Some(Record::new(
+                Origin::Inherited,
+                record.deadline.get(),
+                record.priority,
+                Some(record),
+            )),
             shared => shared,
         };
         Self { context: RequestContext { record, tickets: tickets.held() }, stop: None }
@@ -58,12 +70,12 @@ impl Scope {
 
     /// For a layer that passes the current deadline on, and does not enforce it.
     pub(crate) fn passive() -> Self {
-        Self::new(Origin::Passive, Deadline::current())
+        Self::new(Origin::Passive, Deadline::current(), None)
     }
 
     /// For work that has no deadline, and is not cancelled with the current request.
     pub(crate) fn erased() -> Self {
-        let mut scope = Self::new(Origin::Erased, None);
+        let mut scope = Self::new(Origin::Erased, None, None);
         scope.context.tickets = scope.context.tickets.held();
         scope
     }
@@ -71,7 +83,7 @@ impl Scope {
     /// For `Deadline::ignore`. Its future may be cached for other requests, and lie unfinished for
     /// long, so it does not keep a shutdown waiting.
     pub(super) fn ignoring() -> Self {
-        let mut scope = Self::new(Origin::Erased, None);
+        let mut scope = Self::new(Origin::Erased, None, None);
         scope.context.tickets = scope.context.tickets.lent();
         scope
     }
@@ -80,12 +92,28 @@ impl Scope {
     pub(super) fn explicit(deadline: Deadline) -> Self {
         let given =
             RequestContext::with(|it| it.explicit()).map_or(deadline, |it| it.min(deadline));
-        Self::new(Origin::Explicit(given), earliest(Deadline::current(), Some(given)))
+        Self::new(Origin::Explicit(given), earliest(Deadline::current(), Some(given)), None)
     }
 
     #[inline]
     pub(crate) fn deadline(&self) -> Option<Deadline> {
         self.context.deadline()
+    }
+
+    /// `None` if nothing has set one.
+    #[inline]
+    pub(crate) fn priority(&self) -> Option<Priority> {
+        self.context.record.as_ref()?.priority
+    }
+
+    /// For a receiver: lets the layers below [ask to observe](ask_receiver_to_observe) its response.
+    pub(crate) fn invite_observers(&self) {
+        self.context.record.iter().for_each(|it| *it.observers.lock() = Some(Observers::default()));
+    }
+
+    /// Those who have asked. No more are taken.
+    pub(crate) fn take_observers(&self) -> Observers {
+        self.context.record.as_ref().and_then(|it| it.observers.lock().take()).unwrap_or_default()
     }
 
     /// Replaces the deadline, for a response body that has another than its head.
@@ -179,6 +207,16 @@ impl Scope {
     pub(crate) fn cancel(&self, reason: CancelReason) {
         let record = self.context.record.as_ref();
         record.filter(|it| !matches!(it.origin, Origin::Inherited)).inspect(|it| it.cancel(reason));
+    }
+}
+
+/// Gives `observer` to the receiver of the current request, if there is one that has not answered.
+pub(crate) fn ask_receiver_to_observe(observer: Arc<dyn Observer>) {
+    let current = RequestContext::with(|current| current.record.clone());
+    for record in current.iter().flat_map(|record| record.lineage()) {
+        if let Some(observers) = &mut *record.observers.lock() {
+            return observers.add(observer);
+        }
     }
 }
 

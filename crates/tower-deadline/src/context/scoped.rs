@@ -10,7 +10,7 @@ use pin_project_lite::pin_project;
 use tokio::task::JoinHandle;
 
 use super::scope::Scope;
-use crate::deadline::Deadline;
+use crate::deadline::{Deadline, priority::Priority};
 
 impl Deadline {
     /// Makes this the current deadline inside `future`, unless the current one is earlier.
@@ -61,6 +61,16 @@ impl Deadline {
     }
 }
 
+impl Priority {
+    /// Makes this the current priority inside `future`, whether it is higher or lower than before.
+    ///
+    /// A layer reads the priority when it is called, so make the call inside `future`, with an `async`
+    /// block or `oneshot`.
+    pub fn scope<F: IntoFuture>(self, future: F) -> Scoped<F::IntoFuture> {
+        Scoped::with(Stage::Prioritises(self), future.into_future())
+    }
+}
+
 /// `tokio::spawn`, with the current deadline and [`Cancellation`](crate::Cancellation) handed to the new task.
 ///
 /// The task is not aborted at the deadline, but the calls that it makes through the layers end
@@ -94,7 +104,8 @@ where
 }
 
 pin_project! {
-    /// The future of [`Deadline::scope`], [`Deadline::ignore`] and [`Deadline::inherit`].
+    /// The future of [`Deadline::scope`], [`Deadline::ignore`], [`Deadline::inherit`] and
+    /// [`Priority::scope`].
     #[must_use = "futures do nothing unless polled"]
     pub struct Scoped<F> {
         #[pin]
@@ -109,6 +120,7 @@ opaque_debug!(Scoped<F>);
 enum Stage {
     Narrows(Deadline),
     Ignores,
+    Prioritises(Priority),
     Given(Scope),
     Fixed(Scope),
     Ended,
@@ -119,6 +131,7 @@ impl Stage {
         if !matches!(self, Self::Fixed(_)) {
             *self = Self::Fixed(match mem::replace(self, Self::Ended) {
                 Self::Narrows(deadline) => Scope::explicit(deadline),
+                Self::Prioritises(priority) => Scope::prioritised(priority),
                 Self::Given(mut scope) => {
                     scope.adopt_explicit();
                     scope

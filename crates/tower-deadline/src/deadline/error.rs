@@ -51,6 +51,10 @@ impl ErrorKind {
             if error.downcast_ref().is_some_and(reqwest::Error::is_timeout) {
                 return Some(Self::Timeout);
             }
+            #[cfg(feature = "tonic")]
+            if error.is::<tonic::TimeoutExpired>() {
+                return Some(Self::Timeout);
+            }
             if error.is::<tower::timeout::error::Elapsed>()
                 || error.is::<tokio::time::error::Elapsed>()
             {

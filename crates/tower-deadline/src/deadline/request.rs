@@ -8,9 +8,9 @@ use std::{
     time::Duration,
 };
 
-use http::{Extensions, Method, Uri};
+use http::{Extensions, HeaderMap, Method, Uri};
 
-use super::Deadline;
+use super::{Deadline, priority::Priority};
 use crate::util::Sealed;
 
 /// A request that can carry a [`Deadline`]. Every layer is generic over it.
@@ -82,6 +82,11 @@ pub trait HasDeadline {
         self.with_extensions(|extensions| store(extensions, Some(carried)));
     }
 
+    #[doc(hidden)]
+    fn header_map(&self) -> Option<&HeaderMap> {
+        None
+    }
+
     /// Gives `access` the request's extensions, if it has any. The layers leave notes there for
     /// each other.
     #[doc(hidden)]
@@ -111,6 +116,7 @@ pub(crate) fn store<T: Clone + Send + Sync + 'static>(
 /// another task, as behind a `Buffer`.
 #[derive(Clone, Debug, Default)]
 pub struct Carried {
+    pub(crate) priority: Option<Priority>,
     pub(crate) tickets: Option<TicketStub>,
 }
 

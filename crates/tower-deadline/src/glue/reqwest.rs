@@ -78,6 +78,10 @@ impl HasDeadline for Request {
         self.with_extensions(|extensions| extensions.get().copied())?
     }
 
+    fn header_map(&self) -> Option<&HeaderMap> {
+        Some(self.headers())
+    }
+
     fn with_extensions<T>(&mut self, access: impl FnOnce(&mut Extensions) -> T) -> Option<T> {
         // The conversions parse the URL, and can fail. This one is short, and cannot.
         static STAND_IN: LazyLock<Url> = LazyLock::new(|| "a://a".parse().expect("a valid URL"));

@@ -51,6 +51,10 @@ impl<T> HasDeadline for Request<T> {
         call_info(self.extensions())
     }
 
+    fn header_map(&self) -> Option<&HeaderMap> {
+        Some(self.metadata().as_ref())
+    }
+
     fn with_extensions<V>(&mut self, access: impl FnOnce(&mut Extensions) -> V) -> Option<V> {
         Some(access(self.extensions_mut()))
     }
@@ -143,7 +147,7 @@ keep_name! {
     [] ErrorResponse<S>,
     [] CountReadiness<S>,
     [const DETACH: bool] Timeout<S, DETACH>,
-    [const BACKGROUND: bool] Queue<S, BACKGROUND>,
+    [const BACKGROUND: bool, K] Queue<S, BACKGROUND, K>,
     [C] Retry<S, C>,
     [C] Hedge<S, C>,
     [C, K] CircuitBreaker<S, C, K>,

@@ -9,11 +9,11 @@ use tower_service::Service;
 use super::plan::Plan;
 use crate::{
     context::timer::Timer,
-    deadline::{Deadline, sources::BoxError},
+    deadline::{Deadline, request::HasDeadline, sources::BoxError},
     kit::{call::Call, guarded::Guarded},
     policy::{
         classify::Classify,
-        repeat::{AttemptOf, OriginalOf, Repeat, recording::ReplayError},
+        repeat::{AttemptOf, OriginalOf, Repeat, Resent, recording::ReplayError},
     },
 };
 
@@ -93,7 +93,8 @@ where
             let is_running = this.first.is_some() || !this.hedges.is_empty();
             if let Poll::Ready((result, attempt)) = finished {
                 let (again, health) = plan.layer.classifier.judge(plan.nature, &result);
-                if let Some(request) = plan.resend(again, attempt) {
+                if let Some(mut request) = plan.resend(again, attempt) {
+                    request.with_extensions(|extensions| extensions.insert(Resent));
                     let call = Call::start(&mut plan.service, request, plan.limit.site);
                     this.hedges.push((plan.sent - 1, Box::pin(call)));
                 } else if plan.is_settled_by(attempt, again, health, is_running) {

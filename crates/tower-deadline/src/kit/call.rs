@@ -108,6 +108,14 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
         }
     }
 
+    /// The request, until the call has been made.
+    pub(crate) fn request(self: Pin<&mut Self>) -> Option<&mut Req> {
+        match self.project().state.project() {
+            StateProj::Waiting { unsent } => Some(&mut unsent.as_mut()?.request),
+            StateProj::Called { .. } | StateProj::Failed { .. } => None,
+        }
+    }
+
     /// Ready once the call has been made.
     pub(crate) fn poll_made(
         self: Pin<&mut Self>,

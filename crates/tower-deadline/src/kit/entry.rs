@@ -19,10 +19,13 @@ use crate::{
     deadline::{
         Deadline,
         clock::Moment,
+        earliest,
         error::{Error, ErrorKind},
+        priority::Priority,
         request::{Carried, HasDeadline},
     },
     telemetry::site::Site,
+    wire::streaming::Streaming,
 };
 
 /// The state that a layer needs to admit a request: its name and its shutdown handle.
@@ -85,31 +88,43 @@ impl Entry {
     ) -> Result<Admitted, Error> {
         let (now, carried) = (Moment::now(), request.read_deadline());
         let stated = stated.map(|limit| Deadline::on(now).plus(limit));
-        let limit = rule.apply(site, Arriving::new(Deadline::current(), carried, stated), now)?;
+        let current = Deadline::current();
+        let mut arriving = Arriving::new(current, carried, stated);
+        // Behind a `Buffer`, only the request can tell that its deadline is for the head alone.
+        if current.is_none()
+            && carried.is_some()
+            && let Some(streaming) = Streaming::of(request).filter(|it| it.outlasts(carried))
+        {
+            arriving.body = earliest(streaming.body, stated);
+        }
+        let limit = rule.apply(site, arriving, now)?;
         if limit.deadline != carried {
             request.set_deadline(limit.deadline);
         }
-        self.accept(Scope::nested(limit), request)
+        self.accept(request, |priority| Scope::nested(limit, priority))
     }
 
-    /// Accepts a request whose limit is known, unless a shutdown has begun.
+    /// Accepts a request whose limit is known, unless a shutdown has begun. `scope` makes its context,
+    /// given the priority that the request carries.
     #[inline]
     pub(crate) fn accept(
         &self,
-        mut scope: Scope,
         request: &mut impl HasDeadline,
+        scope: impl FnOnce(Option<Priority>) -> Scope,
     ) -> Result<Admitted, Error> {
         // Behind a `Buffer`, the request is all that is left of the context.
-        if !scope::is_in_request()
-            && let Some(stub) = request.carried().and_then(|it| it.tickets)
-        {
-            *scope.tickets() = Tickets::from_stub(&stub);
+        let carried =
+            if scope::is_in_request() { None } else { request.carried() }.unwrap_or_default();
+        let mut scope = scope(carried.priority);
+        if let Some(stub) = &carried.tickets {
+            *scope.tickets() = Tickets::from_stub(stub);
         }
         if self.shutdown.as_ref().is_some_and(|shutdown| !scope.join(shutdown)) {
             return Err(Error::raised(ErrorKind::Closed, self.site.name()));
         }
-        if let tickets @ Some(_) = scope.tickets().stub() {
-            request.set_carried(Carried { tickets });
+        let (priority, tickets) = (scope.priority(), scope.tickets().stub());
+        if priority.is_some() || tickets.is_some() {
+            request.set_carried(Carried { priority, tickets });
         }
         Ok(Admitted { guard: Guard::new(scope) })
     }
@@ -127,6 +142,11 @@ impl Admitted {
     /// The deadline that applies to the request at this layer.
     pub fn deadline(&self) -> Option<Deadline> {
         self.guard.scope.deadline()
+    }
+
+    /// The request's priority.
+    pub fn priority(&self) -> Priority {
+        self.guard.scope.priority().unwrap_or_default()
     }
 
     /// An error of `kind` in this layer's name, such as `Overloaded` for a limit that is full, or

@@ -3,6 +3,7 @@
 
 pub(crate) mod budget;
 pub(crate) mod classify;
+pub(crate) mod key;
 pub(crate) mod latency;
 mod outcome;
 pub(crate) mod preset;

@@ -12,14 +12,28 @@ use std::{
 
 use shuttle::{future::block_on, thread};
 
-use super::gate::{Admission, Arrival, Gate, Options};
-use crate::{deadline::clock::Moment, telemetry::site::Site, util::sync::interleavings::explore};
+use super::{
+    gate::{Arrival, Gate, Options},
+    place::Admission,
+};
+use crate::{
+    deadline::{clock::Moment, priority::Priority},
+    telemetry::site::Site,
+    util::sync::interleavings::explore,
+};
 
 fn enter(gate: &Arc<Gate>, background: bool) -> Admission {
-    let arrival = Arrival { site: Site::named("queue"), at: Moment::now(), deadline: None };
-    let options = Options { fail_fast: false, max_blocked: 10, newest_first: false };
-    let slot = gate.try_enter(arrival).map(Admission::Run);
-    slot.unwrap_or_else(|| gate.enter(arrival, &options, background).unwrap())
+    let (site, at, priority) = (Site::named("queue"), Moment::now(), Priority::Normal);
+    let arrival =
+        Arrival { site, at, deadline: None, priority, key: None, is_background: background };
+    let options = Options {
+        fail_fast: false,
+        max_blocked: 10,
+        newest_first: false,
+        max_keys: 1,
+        hold_for_body: false,
+    };
+    Admission::try_run(gate).unwrap_or_else(|| Admission::enter(gate, arrival, &options).unwrap())
 }
 
 fn work(admission: Admission, running: &AtomicUsize) {
@@ -41,16 +55,13 @@ fn leave(admission: Admission, _: &AtomicUsize) {
 
 fn await_space_then_work(admission: Admission, running: &AtomicUsize) {
     if let Admission::Wait(place) = &admission {
-        block_on(poll_fn(|cx| place.poll_space(cx)));
+        block_on(poll_fn(|cx| place.poll_space(cx))).unwrap();
     }
     work(admission, running);
 }
 
 fn race(capacity: usize, background: bool, callers: [fn(Admission, &AtomicUsize); 4]) {
-    let (gate, running) = (Gate::new(1, capacity), Arc::new(AtomicUsize::new(0)));
-    // With the samples spent, a slot that nobody waited for ends without the lock.
-    let later = Moment::now().plus(Duration::from_secs(60));
-    drop(gate.try_enter(Arrival { site: Site::named("queue"), at: later, deadline: None }));
+    let (gate, running) = (Gate::new(1, None, capacity), Arc::new(AtomicUsize::new(0)));
     let threads = callers.map(|caller| {
         let (gate, running) = (gate.clone(), running.clone());
         thread::spawn(move || caller(enter(&gate, background), &running))
@@ -58,7 +69,12 @@ fn race(capacity: usize, background: bool, callers: [fn(Admission, &AtomicUsize)
     threads.into_iter().for_each(|thread| thread.join().unwrap());
     let state = gate.state.lock();
     assert_eq!(
-        (gate.slots.in_use(), state.line.queued, state.line.blocked, state.line.waiters.len()),
+        (
+            gate.slots.in_use(),
+            state.line.len,
+            state.line.within_capacity(),
+            state.line.waiters.len()
+        ),
         (0, 0, 0, 0)
     );
 }

@@ -9,6 +9,14 @@
 //! finish, with [`InsufficientTime`](crate::ErrorKind::InsufficientTime). It does so only when
 //! another waiter can use the slot, so a slot never idles while someone waits.
 //!
+//! [`QueueLayer::adaptive`] also finds the limit by itself. Waiters of a higher
+//! [`Priority`](crate::Priority) go first, and [`fair_by`](QueueLayer::fair_by) shares the slots
+//! among tenants.
+//!
+//! A queue takes any type of response, so it cannot look into one. It learns an HTTP or gRPC status
+//! from a [receiver](crate::receiver) above it or a [sender](crate::sender) below it. With neither, it
+//! takes every response for a success.
+//!
 //! ```
 //! use std::time::Duration;
 //! use tower::{BoxError, Layer, ServiceExt, service_fn};
@@ -30,17 +38,22 @@
 //! # }
 //! ```
 
+mod adaptive;
 mod background;
 mod choice;
+mod estimate;
 mod future;
 mod gate;
 #[cfg(test)]
 mod interleavings;
 mod layer;
 mod line;
+mod place;
 mod sampler;
 mod service;
 mod slots;
+mod turn;
+mod usage;
 
 pub use self::{
     background::BackgroundFuture, future::ResponseFuture, layer::QueueLayer, service::Queue,

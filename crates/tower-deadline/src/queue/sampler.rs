@@ -1,4 +1,4 @@
-//! Which of the requests that find a slot free are timed.
+//! Which requests a queue with a fixed limit times.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -9,7 +9,7 @@ const INTERVAL: u64 = 1_000_000;
 const BURST: u64 = 128;
 
 /// Picks up to 1,000 requests a second, which is plenty for an estimate. The rest end with no
-/// reading of the clock and no lock. The pick is made on arrival, so it favours no kind of work.
+/// reading of the clock and no lock. The pick is made before the work, so it favours no kind of work.
 #[derive(Debug, Default)]
 pub(super) struct Sampler {
     next: AtomicU64,

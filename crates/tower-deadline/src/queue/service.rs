@@ -1,21 +1,27 @@
-use std::task::{Context, Poll};
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+};
 
 use tower_service::Service;
 
 use super::{
     background::{Accepting, BackgroundFuture},
-    future::{ResponseFuture, Turn},
-    gate::{Admission, Arrival},
+    future::ResponseFuture,
+    gate::Arrival,
     layer::QueueLayer,
+    place::Admission,
+    turn::{Hold, Terms, Turn},
 };
 use crate::{
-    context::current::CallNotes,
-    context::scope,
+    context::{current::CallNotes, limit::Limit, scope},
     deadline::{
+        error::Error,
         request::{HasDeadline, RunsToEnd},
         sources::BoxError,
     },
-    kit::{call::Call, guarded::Guarded},
+    kit::{call::Call, entry::Admitted, guarded::Guarded},
+    policy::key::KeyOf,
 };
 
 /// The service that [`QueueLayer`] makes.
@@ -23,21 +29,56 @@ use crate::{
 /// It is always ready, so an idle clone holds no slot. A request waits for its slot, and then for
 /// the inner service's readiness, in its response future.
 #[derive(Clone, Debug)]
-pub struct Queue<S, const BACKGROUND: bool = false> {
+pub struct Queue<S, const BACKGROUND: bool = false, K = ()> {
     pub(super) inner: S,
-    pub(super) layer: QueueLayer<BACKGROUND>,
+    pub(crate) layer: Arc<QueueLayer<BACKGROUND, K>>,
     /// It has been seen to stand between a server and its handler.
     pub(super) is_server: bool,
 }
 
-impl<S, const BACKGROUND: bool> Queue<S, BACKGROUND> {
+impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
     inner_accessors!();
+
+    #[inline]
+    fn terms(&self, admitted: &Admitted) -> Terms {
+        let Limit { site, since: at, deadline, .. } = admitted.limit();
+        let priority = admitted.priority();
+        let arrival =
+            Arrival { site, at, deadline, priority, key: None, is_background: BACKGROUND };
+        Terms {
+            arrival,
+            is_server: self.is_server,
+            hold_for_body: self.layer.options.hold_for_body,
+        }
+    }
+
+    /// A slot, or else a place in line.
+    #[inline]
+    fn enter<Req: HasDeadline>(
+        &self,
+        mut arrival: Arrival,
+        request: &Req,
+    ) -> Result<Admission, Error>
+    where
+        K: KeyOf<Req>,
+    {
+        let QueueLayer { gate, options, key, key_header, .. } = &*self.layer;
+        if let Some(admission) = Admission::try_run(gate) {
+            return Ok(admission);
+        }
+        let by_header =
+            |name| gate.keys.of(request.header_map().and_then(|headers| headers.get(name)));
+        arrival.key =
+            key.key_of(request, &gate.keys).or_else(|| key_header.as_ref().map(by_header));
+        Admission::enter(gate, arrival, options)
+    }
 }
 
-impl<S, Req> Service<Req> for Queue<S, false>
+impl<S, Req, K> Service<Req> for Queue<S, false, K>
 where
     S: Service<Req, Error: Into<BoxError>> + Clone,
     Req: HasDeadline,
+    K: KeyOf<Req>,
 {
     type Response = S::Response;
     type Error = BoxError;
@@ -50,36 +91,38 @@ where
 
     #[inline]
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let QueueLayer { entry, gate, options, .. } = &self.layer;
-        // A handler may pass its request on to a client, whose queue has promised nothing.
-        // Behind a `Buffer` there is no telling which this is, and the promise weighs more.
-        let is_server = self.is_server;
-        let runs_to_end = (is_server || !scope::is_in_request())
+        // A handler may pass its request on to a client, whose queue has promised nothing. Behind a
+        // `Buffer` there is no telling which this is, and the promise weighs more.
+        let runs_to_end = (self.is_server || !scope::is_in_request())
             && request.with_extensions(|it| it.get::<RunsToEnd>().is_some()) == Some(true);
-        let turn = entry.admit(&mut request).and_then(|admitted| {
-            let arrival = Arrival::of(admitted.limit());
-            let Some(slot) = gate.try_enter(arrival) else {
-                let admission = gate.enter(arrival, options, false)?;
-                let call = admitted.call_as(is_server, self.inner.clone(), request);
-                return Ok(admitted.run(|| Turn { call, admission }));
-            };
-            arrival.report_no_wait();
-            Ok(admitted.run(|| Turn {
-                admission: Admission::Run(slot),
-                call: Call::start_as(is_server, &mut self.inner, request, entry.site),
-            }))
+        let turn = self.layer.entry.admit(&mut request).and_then(|admitted| {
+            let terms = self.terms(&admitted);
+            Ok(match self.enter(terms.arrival, &request)? {
+                Admission::Run(slot) if !slot.gate.is_adaptive() => admitted.run(|| {
+                    let hold = Hold::begin(slot, &terms, &mut request, terms.arrival.at);
+                    let site = terms.arrival.site;
+                    Turn::running(
+                        hold,
+                        Call::start_as(terms.is_server, &mut self.inner, request, site),
+                    )
+                }),
+                admission => {
+                    admitted.run(|| Turn::later(admission, terms, self.inner.clone(), request))
+                }
+            })
         });
         ResponseFuture { turn: turn.unwrap_or_else(Guarded::refused), runs_to_end }
     }
 }
 
-impl<S, Req> Service<Req> for Queue<S, true>
+impl<S, Req, K> Service<Req> for Queue<S, true, K>
 where
     S: Service<Req, Error: Into<BoxError>, Response: Default, Future: Send>
         + Clone
         + Send
         + 'static,
     Req: HasDeadline + Send + 'static,
+    K: KeyOf<Req>,
 {
     type Response = S::Response;
     type Error = BoxError;
@@ -90,13 +133,13 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let QueueLayer { entry, gate, options, on_failure } = &self.layer;
-        let accepting = entry.admit(&mut request).and_then(|admitted| {
-            let arrival = Arrival { deadline: None, ..Arrival::of(admitted.limit()) };
-            let admission = gate.enter(arrival, options, true)?;
+        let accepting = self.layer.entry.admit(&mut request).and_then(|admitted| {
+            let mut terms = self.terms(&admitted);
+            terms.arrival.deadline = None;
+            let admission = self.enter(terms.arrival, &request)?;
             request.set_deadline(None);
-            let (service, on_failure) = (self.inner.clone(), on_failure.clone());
-            let start = || Accepting::start(admission, service, request, entry.site, on_failure);
+            let (service, on_failure) = (self.inner.clone(), self.layer.on_failure.clone());
+            let start = || Accepting::start(admission, terms, service, request, on_failure);
             Ok(admitted.polled_even_if_late().run(start))
         });
         BackgroundFuture::new(accepting.unwrap_or_else(Guarded::refused))
@@ -104,10 +147,10 @@ where
 }
 
 /// The requests that are running or waiting, as a share of the limit on concurrency.
-impl<S, const BACKGROUND: bool> tower::load::Load for Queue<S, BACKGROUND> {
+impl<S, const BACKGROUND: bool, K> tower::load::Load for Queue<S, BACKGROUND, K> {
     type Metric = f64;
 
     fn load(&self) -> f64 {
-        (self.layer.in_flight() + self.layer.depth()) as f64 / self.layer.gate.slots.total as f64
+        (self.layer.in_flight() + self.layer.depth()) as f64 / self.layer.limit() as f64
     }
 }

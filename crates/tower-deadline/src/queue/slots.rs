@@ -1,55 +1,74 @@
-//! The count of free slots, which needs no lock while nobody waits.
+//! The count of slots in use, which needs no lock while nobody waits.
 
 use std::sync::atomic::{
-    AtomicIsize,
-    Ordering::{AcqRel, Acquire},
+    AtomicUsize,
+    Ordering::{AcqRel, Acquire, Release},
 };
 
-/// No slot is free, and there may be a line. Only the holder of the gate's lock enters or leaves
-/// this state, so a slot that ends in it is handed over under that lock and no newcomer can take it.
-const CONTENDED: isize = -1;
+/// A flag in the count: there may be waiters. Only the holder of the gate's lock sets or clears it.
+/// While it is set, slots are taken and freed only under that lock, so no newcomer can jump the line.
+const CONTENDED: usize = 1 << (usize::BITS - 1);
 
 #[derive(Debug)]
 pub(super) struct Slots {
-    pub(super) total: isize,
-    free: AtomicIsize,
+    limit: AtomicUsize,
+    in_use: AtomicUsize,
 }
 
 impl Slots {
-    pub(super) fn new(total: usize) -> Self {
-        let total = total.try_into().unwrap_or(isize::MAX);
-        Self { total, free: AtomicIsize::new(total) }
-    }
-
-    pub(super) fn in_use(&self) -> usize {
-        self.total.abs_diff(self.free.load(Acquire).max(0))
+    pub(super) fn new(limit: usize) -> Self {
+        Self { limit: AtomicUsize::new(limit.min(CONTENDED - 1)), in_use: AtomicUsize::new(0) }
     }
 
     #[inline]
+    pub(super) fn limit(&self) -> usize {
+        self.limit.load(Acquire)
+    }
+
+    /// A lower limit takes no slot away. It is reached as requests end.
+    pub(super) fn set_limit(&self, limit: usize) {
+        self.limit.store(limit.min(CONTENDED - 1), Release);
+    }
+
+    pub(super) fn in_use(&self) -> usize {
+        self.in_use.load(Acquire) & !CONTENDED
+    }
+
+    /// Takes a slot, if one is free and nobody may be waiting for it.
+    #[inline]
     pub(super) fn try_take(&self) -> bool {
-        self.update(|free| (free > 0).then(|| free - 1)).is_ok()
+        self.update(|in_use| (in_use < self.limit()).then(|| in_use + 1)).is_ok()
     }
 
     /// Frees a slot, unless someone may be waiting for it.
     #[inline]
     pub(super) fn try_free(&self) -> bool {
-        self.update(|free| (free != CONTENDED).then(|| free + 1)).is_ok()
+        self.update(|in_use| (in_use & CONTENDED == 0).then(|| in_use - 1)).is_ok()
     }
 
-    /// Under the lock: takes a slot, or else makes the next one that ends look at the line.
+    /// Under the lock: takes a slot if one is free, and leaves the flag as it is. If none is, it sets
+    /// the flag, so that the next slot to end looks at the line.
     pub(super) fn take_or_contend(&self) -> bool {
-        self.update(|free| (free != CONTENDED).then(|| free - 1)).is_ok_and(|free| free > 0)
+        let limit = self.limit();
+        let is_free = |in_use: usize| in_use & !CONTENDED < limit;
+        self.update(|in_use| Some(if is_free(in_use) { in_use + 1 } else { in_use | CONTENDED }))
+            .is_ok_and(is_free)
     }
 
-    /// Under the lock, with nobody in line: frees a slot.
+    /// Under the lock: frees a slot.
     pub(super) fn free(&self) {
-        let _ = self.update(|free| Some(free.max(0) + 1));
+        let _ = self.update(|in_use| Some(in_use - 1));
+    }
+
+    /// Under the lock, with nobody in line.
+    pub(super) fn clear_contention(&self) {
+        let _ = self.update(|in_use| (in_use & CONTENDED != 0).then_some(in_use & !CONTENDED));
     }
 
     #[inline]
-    fn update(&self, change: impl FnMut(isize) -> Option<isize>) -> Result<isize, isize> {
+    fn update(&self, change: impl FnMut(usize) -> Option<usize>) -> Result<usize, usize> {
         #[cfg(test)]
         crate::util::sync::interleavings::switch();
-        self.free.fetch_update(AcqRel, Acquire, change)
+        self.in_use.fetch_update(AcqRel, Acquire, change)
     }
 }

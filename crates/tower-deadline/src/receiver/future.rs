@@ -118,7 +118,12 @@ impl Exchange {
         reaper: Reaper<R>,
     ) -> Response<DeadlineBody<R>> {
         let limit = scope.limit();
+        let observers = scope.take_observers();
         let is_late = limit.arrived.is_some_and(Deadline::is_expired);
+        let observers = match &result {
+            Ok(response) => observers.shown(response),
+            Err(_) => observers,
+        };
         let mut failed = match Failed::sort(result) {
             Ok(response) if !is_late => {
                 // A tonic handler's error is a response by now.
@@ -133,7 +138,9 @@ impl Exchange {
                 } else {
                     self.caller
                 };
-                let watch = Watch::new(limit, scope, self.report, self.span).of_handler();
+                let watch = Watch::new(limit, scope, self.report, self.span)
+                    .of_handler()
+                    .observed_by(observers);
                 return DeadlineBody::watch(response, watch, self.responder.protocol, reaper);
             }
             Ok(response) => {

@@ -8,6 +8,7 @@ use super::{
     service::ReceiverDeadline,
 };
 use crate::{
+    deadline::priority::Priority,
     kit::{detach::Detacher, entry::Entry},
     telemetry::report::OnTimeout,
     wire::{
@@ -103,6 +104,20 @@ impl ReceiverDeadlineLayer {
     #[track_caller]
     pub fn expired_status(mut self, status: StatusCode) -> Self {
         self.settings = self.settings.expired_status(status);
+        self
+    }
+
+    /// The priority of requests. See [`RouteSettings::priority`].
+    #[must_use]
+    pub fn priority(mut self, priority: Priority) -> Self {
+        self.settings = self.settings.priority(priority);
+        self
+    }
+
+    /// Whether a caller can raise its priority. See [`RouteSettings::trust_priority`].
+    #[must_use]
+    pub fn trust_priority(mut self, trust: bool) -> Self {
+        self.settings = self.settings.trust_priority(trust);
         self
     }
 

@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::{context::limit::Rule, deadline::clock::nanos};
+use crate::{
+    context::limit::Rule,
+    deadline::{clock::nanos, priority::Priority},
+};
 
 /// A receiver's settings for some paths, given to
 /// [`ReceiverDeadlineLayer::route`](super::ReceiverDeadlineLayer::route). What is not set here is
@@ -18,6 +21,8 @@ pub struct RouteSettings {
     run_to_end: Option<bool>,
     timeout_body: Option<bool>,
     expired_status: Option<StatusCode>,
+    priority: Option<Priority>,
+    trust_priority: Option<bool>,
 }
 
 impl RouteSettings {
@@ -97,6 +102,22 @@ impl RouteSettings {
         self
     }
 
+    /// The priority of these requests. A caller can lower it with `x-request-priority`.
+    /// Default: `Normal`.
+    #[must_use]
+    pub fn priority(mut self, priority: Priority) -> Self {
+        self.priority = Some(priority);
+        self
+    }
+
+    /// Whether a caller can also raise the priority. Use it only where every caller is your own.
+    /// Default: `false`, which removes a header that asks for more.
+    #[must_use]
+    pub fn trust_priority(mut self, trust: bool) -> Self {
+        self.trust_priority = Some(trust);
+        self
+    }
+
     /// These settings, with those of `layer` and then the defaults in the gaps.
     pub(super) fn resolve(&self, layer: &Self) -> Resolved {
         let mut rule = Rule::capped(self.timeout.or(layer.timeout).unwrap_or_default());
@@ -110,6 +131,8 @@ impl RouteSettings {
             inherit: self.inherit.or(layer.inherit).unwrap_or(true) && !rule.erases(),
             run_to_end: self.run_to_end.or(layer.run_to_end).unwrap_or(false) || rule.erases(),
             expired_status: self.expired_status.or(layer.expired_status),
+            priority: self.priority.or(layer.priority),
+            trust_priority: self.trust_priority.or(layer.trust_priority).unwrap_or(false),
         }
     }
 }
@@ -120,4 +143,6 @@ pub(super) struct Resolved {
     pub(super) inherit: bool,
     pub(super) run_to_end: bool,
     pub(super) expired_status: Option<StatusCode>,
+    pub(super) priority: Option<Priority>,
+    pub(super) trust_priority: bool,
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use futures_util::{FutureExt, future::Either};
-use http::{Request, Response, Version};
+use http::{HeaderMap, Request, Response, Version};
 use http_body::Body;
 use sync_wrapper::SyncFuture;
 use tower_service::Service;
@@ -28,6 +28,7 @@ use crate::{
         clock::Moment,
         earliest,
         error::Error,
+        priority::Priority,
         request::{HasDeadline, RunsToEnd, store},
         sources::BoxError,
     },
@@ -40,6 +41,7 @@ use crate::{
     wire::{
         body::DeadlineBody,
         dialect::{self, Dialect, MalformedHeader},
+        priority,
         protocol::Protocol,
         responder::Responder,
         switch::Switch,
@@ -122,6 +124,26 @@ impl<S> ReceiverDeadline<S> {
         Ok(())
     }
 
+    fn obeys_headers(&self, settings: &Resolved) -> bool {
+        settings.inherit && self.layer.switch.as_ref().is_none_or(Switch::is_on)
+    }
+
+    /// The route's priority, or the caller's if that is lower or is trusted. The header is left saying no
+    /// more than that, since a proxy would pass it on.
+    fn priority(&self, headers: &mut HeaderMap, settings: &Resolved) -> Option<Priority> {
+        let Some(asked) = priority::read(headers) else {
+            // The next hop may read more into an unknown word.
+            if !settings.trust_priority {
+                headers.remove(&priority::HEADER);
+            }
+            return settings.priority;
+        };
+        let is_allowed = settings.trust_priority || asked <= settings.priority.unwrap_or_default();
+        let granted = Some(asked).filter(|_| is_allowed && self.obeys_headers(settings));
+        priority::write(headers, granted);
+        granted.or(settings.priority)
+    }
+
     fn start<B>(
         &mut self,
         mut request: Request<B>,
@@ -144,8 +166,11 @@ impl<S> ReceiverDeadline<S> {
             arriving.deadline = earliest(arriving.deadline, Some(Deadline::on(since).plus(time)));
         }
         let limit = settings.rule.apply(site, arriving, since)?;
-        let scope = if settings.inherit { Scope::nested(limit) } else { Scope::isolated(limit) };
-        let mut admitted = self.layer.entry.accept(scope, &mut request)?;
+        let priority = self.priority(request.headers_mut(), settings);
+        let scope = if settings.inherit { Scope::nested } else { Scope::isolated };
+        let mut admitted =
+            self.layer.entry.accept(&mut request, |carried| scope(limit, priority.or(carried)))?;
+        admitted.guard.scope.invite_observers();
         if settings.rule.min_timeout.is_none() || settings.run_to_end {
             admitted = admitted.polled_even_if_late();
         }
@@ -235,7 +260,7 @@ where
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
         let settings = self.layer.settings_for(request.uri().path());
         let mut exchange = self.open_exchange(&request, &settings);
-        if !settings.inherit || !self.layer.switch.as_ref().is_none_or(Switch::is_on) {
+        if !self.obeys_headers(&settings) {
             dialect::strip(request.headers_mut(), &self.layer.dialects);
         } else if let Err(header) = self.read(&request, &mut exchange) {
             return ResponseFuture::malformed(header, exchange);

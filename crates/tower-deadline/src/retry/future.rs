@@ -12,13 +12,14 @@ use super::{
     rule::NewHeaders,
 };
 use crate::{
-    context::timer::Timer,
+    context::{limit::Rule, timer::Timer},
     deadline::{Deadline, request::HasDeadline, sources::BoxError},
     kit::{call::Call, guarded::Guarded},
     policy::{
         classify::Classify,
-        repeat::{AttemptOf, Original, OriginalOf, Repeat, recording::ReplayError},
+        repeat::{AttemptOf, Original, OriginalOf, Repeat, Resent, recording::ReplayError},
     },
+    wire::streaming::Streaming,
 };
 
 pin_project! {
@@ -117,7 +118,10 @@ where
                 None => Then::Send,
             };
             this.step.set(match then {
-                Then::Send => Step::Later { call: Box::pin(send_again(this.plan, this.service)) },
+                Then::Send | Then::Resend => {
+                    let is_resend = matches!(then, Then::Resend);
+                    Step::Later { call: Box::pin(send_again(this.plan, this.service, is_resend)) }
+                }
                 Then::Wait(until) => Step::Waiting { until, timer: Timer::default() },
                 Then::Fetch(headers) => Step::Fetching { headers },
             });
@@ -126,7 +130,11 @@ where
 }
 
 #[cold]
-fn send_again<S, C, O>(plan: &Plan<C, O>, service: &mut S) -> Guarded<Call<S, O::Attempt>>
+fn send_again<S, C, O>(
+    plan: &Plan<C, O>,
+    service: &mut S,
+    is_resend: bool,
+) -> Guarded<Call<S, O::Attempt>>
 where
     S: Service<O::Attempt, Error: Into<BoxError>> + Clone,
     O: Original<Attempt: HasDeadline>,
@@ -136,8 +144,16 @@ where
         return Guarded::failed(ReplayError.into());
     };
     let cap = if previous == 0 { Duration::ZERO } else { layer.backoff.later_attempt_timeout };
-    match layer.entry.admit_within(&mut request, cap) {
-        Ok(admitted) => admitted.run(|| Call::start(service, request, layer.entry.site)),
+    if is_resend {
+        request.with_extensions(|extensions| extensions.insert(Resent));
+    }
+    // A stream's limits are for a timeout to set. With none, this cap covers the body all the same.
+    let rule = Rule { head_only: true, ..Rule::capped(cap) };
+    match layer.entry.admit_at(layer.entry.site, rule, &mut request, None) {
+        Ok(admitted) => {
+            Streaming::follow(&mut request, &admitted.limit());
+            admitted.run(|| Call::start(service, request, layer.entry.site))
+        }
         Err(error) => Guarded::refused(error),
     }
 }

@@ -22,6 +22,7 @@ use crate::{
 /// What follows an attempt, unless its result is returned.
 pub(super) enum Then {
     Send,
+    Resend,
     Wait(Deadline),
     Fetch(NewHeaders),
 }
@@ -71,7 +72,7 @@ impl<C, O: Original> Plan<C, O> {
         {
             self.resends += 1;
             announce(Metric::RetryUnprocessed, Duration::ZERO);
-            return Some(Then::Send);
+            return Some(Then::Resend);
         }
 
         let kind = result.err().and_then(|error| ErrorKind::of(&**error));

@@ -14,10 +14,7 @@ use tracing::Span;
 
 use super::keep::{Keeper, KeptCall};
 use crate::{
-    context::{
-        limit::Limit,
-        observer::{AskedToObserve, Observers},
-    },
+    context::{limit::Limit, observer::AskedToObserve},
     deadline::{Deadline, clock::Moment, error::Error, sources::BoxError},
     kit::guarded::Guarded,
     policy::transport,
@@ -143,7 +140,8 @@ where
                         .unwrap_or(limit),
                 };
                 let watch = Watch::new(limit, scope, exchange.report, exchange.span)
-                    .observed_by(Observers::of(&response, exchange.observers.upgrade()))
+                    .observed_by(exchange.observers.upgrade().shown(&response))
+                    .for_grpc_client(exchange.is_grpc)
                     .with_idle_limit(exchange.streaming.and_then(|it| it.idle));
                 Ok(DeadlineBody::watch(response, watch, Protocol::Http, Reaper::new()))
             }

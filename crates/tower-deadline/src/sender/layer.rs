@@ -46,7 +46,7 @@ impl SenderDeadlineLayer {
         self
     }
 
-    /// Whether the server is told the deadline. If not, deadline headers are removed, and the
+    /// Whether the server is told the deadline and the priority. If not, deadline headers are removed, and the
     /// deadline is still enforced here. Default: `true`.
     #[must_use]
     pub fn propagate(mut self, propagate: bool) -> Self {

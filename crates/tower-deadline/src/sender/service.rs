@@ -28,6 +28,7 @@ use crate::{
     },
     kit::readiness::Readiness,
     telemetry::report::{self, Report},
+    wire::priority,
     wire::{body::DeadlineBody, dialect, protocol::Protocol, switch::Switch},
 };
 
@@ -104,15 +105,20 @@ impl<S> SenderDeadline<S> {
             exchange.observers = extensions.remove().unwrap_or_default();
             exchange.streaming = extensions.remove();
         });
+        exchange.observers.sent();
+        let propagates = layer.propagate && layer.switch.as_ref().is_none_or(Switch::is_on);
+        if let priority @ Some(_) = admitted.guard.scope.priority() {
+            priority::write(request.headers(), priority.filter(|_| propagates));
+        }
         // A server would cut the stream at the time that it is told.
         let mut to_tell = deadline;
         if let Some(streaming) = exchange.streaming.as_mut().filter(|it| it.head == deadline) {
-            streaming.body = earliest(streaming.body, stated.map(|it| Deadline::on(now).plus(it)));
+            streaming.body = earliest(streaming.body, admitted.guard.scope.body_deadline());
             to_tell = streaming.body;
         }
         if let Some(deadline) = to_tell {
             let (headers, left) = (request.headers(), deadline.remaining_at(now));
-            if layer.propagate && layer.switch.as_ref().is_none_or(Switch::is_on) {
+            if propagates {
                 let dialect = protocol.dialect(&layer.dialect);
                 dialect::rewrite(headers, own, left);
                 // A map that is full is sent as it is. The deadline is enforced all the same.

@@ -58,9 +58,12 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
             }
         };
         if rule.head_only || !idle_timeout.is_zero() {
-            let head = admitted.deadline();
-            let body = if rule.head_only { admitted.guard.scope.body_deadline() } else { head };
+            let (above, Limit { arrived, deadline: head, .. }) =
+                (Streaming::of(&mut request), admitted.limit());
+            let is_stream = rule.head_only || above.is_some_and(|it| it.outlasts(arrived));
+            let body = if is_stream { admitted.guard.scope.body_deadline() } else { head };
             let idle = (!idle_timeout.is_zero()).then_some((*idle_timeout, entry.site));
+            let idle = idle.into_iter().chain(above.and_then(|it| it.idle)).min_by_key(|it| it.0);
             request.with_extensions(|extensions| extensions.insert(Streaming { head, body, idle }));
         }
         let notes = CallNotes { has_timeout: true, ..CallNotes::current() };
@@ -113,13 +116,13 @@ where
         };
         request.set_deadline(None);
         let unlimited = Limit::inherited(entry.site, None, Moment::now());
-        let erased = entry.accept(Scope::isolated(unlimited), &mut request).and_then(
-            |Admitted { mut guard }| {
+        let erased = entry
+            .accept(&mut request, |priority| Scope::isolated(unlimited, priority))
+            .and_then(|Admitted { mut guard }| {
                 let scope = guard.scope.enter(Scope::erased);
                 let detached = detacher.spawn(entry.site, scope, || self.inner.call(request))?;
                 Ok(Guarded::new(Either::Right(detached), guard))
-            },
-        );
+            });
         UncheckedFuture {
             inner: ResponseFuture::unreported(erased.unwrap_or_else(Guarded::refused)),
         }

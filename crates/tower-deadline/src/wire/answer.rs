@@ -84,7 +84,10 @@ impl Failure {
             ..Self::new(error.kind().grpc_code(), error.for_callers())
         });
         #[cfg(feature = "tonic")]
-        if let Some(status) = crate::deadline::sources::find_source::<tonic::Status>(error) {
+        if let Some(status) = crate::deadline::sources::find_source::<tonic::Status>(error)
+ // tonic calls its client's own timeout CANCELLED.
+ && crate::deadline::sources::find_source::<tonic::TimeoutExpired>(error).is_none()
+        {
             let from_status = || Self::new(status.code() as u8, status.message().to_owned());
             let mut headers = HeaderMap::new();
             return Self {

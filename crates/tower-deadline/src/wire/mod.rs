@@ -5,6 +5,7 @@ pub(crate) mod body;
 pub(crate) mod dialect;
 pub(crate) mod envelope;
 pub(crate) mod path;
+pub(crate) mod priority;
 pub(crate) mod protocol;
 pub(crate) mod pushback;
 pub(crate) mod request;

@@ -1,6 +1,6 @@
 //! Where an `http::Request` keeps its deadline.
 
-use http::{Extensions, Request};
+use http::{Extensions, HeaderMap, Request};
 
 use super::dialect;
 use crate::{
@@ -32,6 +32,10 @@ impl<B> HasDeadline for Request<B> {
 
     fn call_info(&self) -> CallInfo {
         CallInfo::new(self.method().clone(), self.uri().clone())
+    }
+
+    fn header_map(&self) -> Option<&HeaderMap> {
+        Some(self.headers())
     }
 
     #[inline]

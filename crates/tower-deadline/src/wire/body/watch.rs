@@ -30,6 +30,7 @@ use crate::{
         error::{Error, ErrorKind},
         sources::{BoxError, find_source},
     },
+    policy::transport,
     telemetry::{report::Report, site::Site},
     wire::{answer::Failure, envelope::Envelopes, protocol::Protocol},
 };
@@ -51,6 +52,8 @@ pub(crate) struct Watch {
     /// How a failure is told. `Http` is the way that has no last frame: an error.
     protocol: Protocol,
     envelopes: Envelopes,
+    /// The reader is a gRPC client, which takes a code from the error.
+    is_for_grpc_client: bool,
     timer: Timer,
 }
 
@@ -69,6 +72,7 @@ impl Watch {
             is_unstarted: false,
             protocol: Protocol::Http,
             envelopes: Envelopes::default(),
+            is_for_grpc_client: false,
             timer: Timer::default(),
         }
     }
@@ -80,6 +84,11 @@ impl Watch {
 
     pub(crate) fn of_handler(mut self) -> Self {
         self.is_unstarted = true;
+        self
+    }
+
+    pub(crate) fn for_grpc_client(mut self, is_grpc: bool) -> Self {
+        self.is_for_grpc_client = is_grpc;
         self
     }
 
@@ -228,6 +237,7 @@ impl Watch {
             (Some(_), Some(own)) if own.kind().is_about_time() => {
                 Err(own.clone().with_cause(h2::Error::from(h2::Reason::CANCEL)).into())
             }
+            (_, None) if self.is_for_grpc_client => Err(transport::with_grpc_code(error)),
             _ => Err(error),
         }
     }

@@ -1,0 +1,166 @@
+//! A request's wait for a slot, and then its use of it.
+
+use std::{
+    mem,
+    pin::{Pin, pin},
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use pin_project_lite::pin_project;
+use tower_service::Service;
+
+use super::{
+    gate::Arrival,
+    place::{Admission, Slot},
+    usage::Usage,
+};
+use crate::{
+    context::{observer::AskedToObserve, scope},
+    deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
+    kit::call::Call,
+    telemetry::metric::Metric,
+};
+
+pin_project! {
+    // The fields are dropped in order: the call ends, is recorded, and then its slot is passed on.
+    pub(super) struct Turn<S, Req>
+    where
+        S: Service<Req>,
+    {
+        #[pin]
+        call: Call<S, Req>,
+        hold: Hold,
+        pending: Option<Box<Pending<Req>>>,
+    }
+}
+
+/// What a request has once it runs. With `hold_for_body`, its usage has the slot.
+#[derive(Default)]
+pub(super) struct Hold {
+    usage: Option<Arc<Usage>>,
+    _slot: Option<Slot>,
+    is_server: bool,
+}
+
+/// How one request is to use its slot.
+#[derive(Clone, Copy)]
+pub(super) struct Terms {
+    pub(super) arrival: Arrival,
+    pub(super) is_server: bool,
+    pub(super) hold_for_body: bool,
+}
+
+impl Hold {
+    /// Begins the use of `slot`, just before `request` is passed on.
+    #[inline]
+    pub(super) fn begin(
+        slot: Slot,
+        terms: &Terms,
+        request: &mut impl HasDeadline,
+        now: Moment,
+    ) -> Self {
+        let Terms { arrival, is_server, hold_for_body } = *terms;
+        arrival.site.observe(Metric::QueueWait, || now.since(arrival.at).as_secs_f64());
+        if !(hold_for_body || slot.gate.is_adaptive() || slot.gate.sampler.picks(now)) {
+            return Self { usage: None, _slot: Some(slot), is_server };
+        }
+        let usage = Usage::start(&slot, arrival, is_server, now);
+        if !is_server {
+            let observer = Arc::downgrade(&usage);
+            request.with_extensions(|extensions| AskedToObserve::add(extensions, observer));
+        }
+        let mut slot = Some(slot);
+        slot.take_if(|_| hold_for_body).into_iter().for_each(|slot| usage.hold(slot));
+        Self { usage: Some(usage), _slot: slot, is_server }
+    }
+
+    fn resolved(&self, error: Option<&BoxError>) {
+        if let Some(usage) = &self.usage {
+            usage.resolved(error);
+            if self.is_server && error.is_none() {
+                scope::ask_receiver_to_observe(usage.clone());
+            }
+        }
+    }
+}
+
+/// A request that has not been passed on yet.
+struct Pending<Req> {
+    admission: Option<Admission>,
+    terms: Terms,
+    has_yielded: bool,
+    /// [`Hold::begin`], whose bound on the request is not one of the public future's.
+    begin: fn(Slot, &Terms, &mut Req, Moment) -> Hold,
+}
+
+impl<S: Service<Req, Error: Into<BoxError>>, Req> Turn<S, Req> {
+    #[inline]
+    pub(super) fn running(hold: Hold, call: Call<S, Req>) -> Self {
+        Self { call, hold, pending: None }
+    }
+
+    /// Calls nothing until it is polled.
+    pub(super) fn later(admission: Admission, terms: Terms, service: S, request: Req) -> Self
+    where
+        Req: HasDeadline,
+    {
+        let call = Call::later(terms.is_server, service, request, terms.arrival.site, None);
+        let pending =
+            Pending { admission: Some(admission), terms, has_yielded: false, begin: Hold::begin };
+        Self { call, hold: Hold::default(), pending: Some(Box::new(pending)) }
+    }
+
+    /// Ready once the request has a slot and the inner service has been called.
+    pub(super) fn poll_started(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), BoxError>> {
+        let mut this = self.project();
+        if let Some(pending) = this.pending {
+            let slot = ready!(pending.poll_slot(cx))?;
+            let request = this.call.as_mut().request().expect("it is called after this");
+            *this.hold = (pending.begin)(slot, &pending.terms, request, Moment::now());
+            *this.pending = None;
+        }
+        this.call.poll_made(cx)
+    }
+}
+
+impl<Req> Pending<Req> {
+    fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<Slot, Error>> {
+        if let Some(Admission::Wait(place)) = &mut self.admission {
+            self.admission = Some(Admission::Run(ready!(place.poll_slot(cx))?));
+        }
+        let Some(Admission::Run(slot)) = self.admission.take() else {
+            panic!("polled after completion");
+        };
+        // A handler that never awaits would keep the runtime from its sockets, and the backlog would
+        // grow there, where no queue can see it. So let the runtime read them first.
+        if slot.gate.is_adaptive() && !mem::replace(&mut self.has_yielded, true) {
+            self.admission = Some(Admission::Run(slot));
+            let _ = pin!(tokio::task::yield_now()).poll(cx);
+            return Poll::Pending;
+        }
+        Poll::Ready(Ok(slot))
+    }
+}
+
+impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for Turn<S, Req> {
+    type Output = Result<S::Response, BoxError>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let started = match self.pending {
+            Some(_) => ready!(self.as_mut().poll_started(cx)),
+            None => Ok(()),
+        };
+        let this = self.project();
+        let result = match started {
+            Ok(()) => ready!(this.call.poll(cx)),
+            Err(error) => Err(error),
+        };
+        this.hold.resolved(result.as_ref().err());
+        Poll::Ready(result)
+    }
+}

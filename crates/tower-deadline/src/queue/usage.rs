@@ -1,0 +1,144 @@
+//! One request's use of a slot, from which the queue learns.
+
+use std::{sync::Arc, time::Duration};
+
+use http::{HeaderMap, StatusCode};
+
+use super::{
+    adaptive::{Outcome, Stamp},
+    gate::{Arrival, Gate, State},
+    place::Slot,
+};
+use crate::{
+    context::observer::{Ending, Observer},
+    deadline::{clock::Moment, error::ErrorKind, sources::BoxError},
+    policy::classify::Health,
+    util::sync::Mutex,
+    wire::protocol::{self, code},
+};
+
+/// It is recorded when dropped: with the request's future, or later by a receiver or a sender that
+/// has been asked to observe the response.
+pub(super) struct Usage {
+    gate: Arc<Gate>,
+    arrival: Arrival,
+    started: Moment,
+    stamp: Option<Stamp>,
+    is_server: bool,
+    progress: Mutex<Progress>,
+}
+
+struct Progress {
+    /// With none, the request was dropped.
+    outcome: Option<Outcome>,
+    /// When the slot was given back, if that was before the outcome was known.
+    ended: Option<Moment>,
+    /// With `hold_for_body`.
+    slot: Option<Slot>,
+}
+
+impl Usage {
+    pub(super) fn start(slot: &Slot, arrival: Arrival, is_server: bool, now: Moment) -> Arc<Self> {
+        let gate = slot.gate.clone();
+        let start = |state: &mut State, _: &mut _| {
+            state.report_as(arrival.site);
+            Some(state.limiter.as_mut()?.start(slot.lane.is_some(), now))
+        };
+        let stamp = gate.is_adaptive().then(|| gate.update(now, start)).flatten();
+        let progress = Mutex::new(Progress { outcome: None, ended: None, slot: None });
+        Arc::new(Self { gate, arrival, started: now, stamp, is_server, progress })
+    }
+
+    /// Keeps `slot` until the response body has ended.
+    pub(super) fn hold(&self, slot: Slot) {
+        self.progress.lock().slot = Some(slot);
+    }
+
+    /// The inner future has resolved, with this error if any. A sender has already shown the response.
+    pub(super) fn resolved(&self, error: Option<&BoxError>) {
+        let (now, mut progress) = (Moment::now(), self.progress.lock());
+        // An answer that comes with the deadline is how a handler says that it was cut short.
+        let is_late = self.arrival.deadline.is_some_and(|deadline| deadline.moment() <= now);
+        progress.outcome = Some(match error {
+            Some(error) => self.outcome_of_error(error),
+            None if is_late => Outcome::CutShort,
+            None => progress.outcome.unwrap_or(Outcome::Succeeded),
+        });
+        progress.ended = progress.slot.is_none().then_some(now);
+    }
+
+    fn outcome_of_error(&self, error: &BoxError) -> Outcome {
+        match ErrorKind::of(&**error) {
+            Some(ErrorKind::DeadlineExceeded | ErrorKind::Timeout) => Outcome::CutShort,
+            Some(ErrorKind::Overloaded) => Outcome::Refused,
+            Some(_) => Outcome::Failed,
+            None => protocol::grpc_status_in(&**error)
+                .map_or(Outcome::Failed, |it| self.outcome_of_code(it)),
+        }
+    }
+
+    /// On a server, 429 and its gRPC twin are about one caller's quota, and not about load.
+    fn outcome_of_code(&self, code: u8) -> Outcome {
+        match code {
+            code::UNAVAILABLE => Outcome::Refused,
+            code::RESOURCE_EXHAUSTED if !self.is_server => Outcome::Refused,
+            code::DEADLINE_EXCEEDED => Outcome::CutShort,
+            _ if Health::of_grpc(code) == Health::Good => Outcome::Succeeded,
+            _ => Outcome::Failed,
+        }
+    }
+}
+
+impl Observer for Usage {
+    fn head(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+        let outcome = match (protocol::grpc_status(headers), status.as_u16()) {
+            (Some(code), _) => self.outcome_of_code(code),
+            (None, 503) => Outcome::Refused,
+            (None, 429) => self.outcome_of_code(code::RESOURCE_EXHAUSTED),
+            (None, 504) => Outcome::CutShort,
+            _ if Health::of_http(status, headers) == Health::Good => Outcome::Succeeded,
+            _ => Outcome::Failed,
+        };
+        let mut progress = self.progress.lock();
+        // A receiver shows the head after `resolved`, which knows better that it came too late.
+        if !(self.is_server && progress.outcome == Some(Outcome::CutShort)) {
+            progress.outcome = Some(outcome);
+        }
+        progress.slot.is_some()
+    }
+
+    fn ended(&self, ending: Ending<'_>) {
+        let outcome = match ending {
+            Ending::Complete(trailers) => {
+                trailers.and_then(protocol::grpc_status).map(|it| self.outcome_of_code(it))
+            }
+            Ending::Stalled(error) | Ending::Failed(error) => Some(self.outcome_of_error(error)),
+        };
+        let mut progress = self.progress.lock();
+        progress.outcome = outcome.or(progress.outcome);
+    }
+}
+
+impl Drop for Usage {
+    fn drop(&mut self) {
+        let (now, progress) = (Moment::now(), self.progress.get_mut());
+        let took = progress.ended.unwrap_or(now).since(self.started);
+        let outcome = progress.outcome.unwrap_or(Outcome::CutShort);
+        let Arrival { at, deadline, .. } = self.arrival;
+        let left_at = |moment| deadline.map(|deadline| deadline.remaining_at(moment));
+        self.gate.update(now, |state, _| {
+            match (outcome, left_at(at)) {
+                (Outcome::Succeeded, allowed) => {
+                    state.estimates.succeeded(took, allowed, left_at(self.started), now);
+                }
+                (Outcome::CutShort, Some(allowed)) if left_at(now) == Some(Duration::ZERO) => {
+                    state.estimates.missed(allowed, now);
+                }
+                _ => state.estimates.failed(),
+            }
+            if let (Some(limiter), Some(stamp)) = (&mut state.limiter, self.stamp) {
+                limiter.end(stamp, took, outcome, now);
+            }
+        });
+    }
+}

@@ -1,0 +1,151 @@
+//! The queue under mixed work and with no known capacity. The workloads are the overload benchmark's.
+
+use std::sync::{Arc, Mutex};
+
+use futures_util::{FutureExt, future::join_all};
+use http::{Request, Response};
+use http_body_util::BodyExt;
+use tokio::time::{Instant, sleep};
+use tower::{Layer, ServiceBuilder, ServiceExt, service_fn};
+use tower_deadline::*;
+
+use crate::{
+    backend::Model,
+    kit::*,
+    load, rows,
+    scenario::{Boxed, Figures, Job, Scenario},
+};
+
+fn adaptive(scenario: &Scenario) -> Figures {
+    scenario.run(|inner| Boxed::new(QueueLayer::adaptive().layer(inner)))
+}
+
+#[test]
+fn an_adaptive_queue_keeps_its_goodput() {
+    // The benchmark runs them all. These are quick enough unoptimised.
+    let names =
+        ["2 cores", "deadlines of 3", "503 beyond", "the same, in a first-come", "no deadline"];
+    let small =
+        rows::all().into_iter().filter(|(name, ..)| names.iter().any(|it| name.starts_with(it)));
+    let mut count = 0;
+    for (name, expected, scenario) in small {
+        let Figures { goodput, median, refused, .. } = adaptive(&scenario);
+        assert!(goodput >= expected, "{name}: {goodput}");
+        assert!(median <= 2.0 && refused < 10.0, "{name}: {median}, {refused}");
+        count += 1;
+    }
+    assert_eq!(count, 5);
+}
+
+#[test]
+fn cheap_requests_are_not_starved_by_costly_ones() {
+    let mix = Scenario { load: 1.2, ..rows::cheap_and_costly() };
+    let pooled = Scenario { model: Model::Pool, sigma: 0.0, ..mix.clone() };
+    let fixed = pooled.run(|inner| Boxed::new(QueueLayer::new(8, 1000).layer(inner)));
+    for answered in [fixed.answered, adaptive(&mix).answered] {
+        assert!(answered.iter().all(|share| *share >= 60.0), "{answered:?}");
+    }
+}
+
+#[test]
+fn critical_requests_and_small_tenants_are_answered() {
+    let short = |scenario| Scenario { length: 20.0, ..scenario };
+    assert!(adaptive(&short(rows::some_critical())).answered[1] >= 99.0);
+    let by_tenant = QueueLayer::adaptive()
+        .fair_by(|it: &Request<()>| it.extensions().get::<Job>().unwrap().kind);
+    let figures = short(rows::two_tenants()).run(|inner| Boxed::new(by_tenant.layer(inner)));
+    assert!(figures.answered[1] >= 99.0, "{:?}", figures.answered);
+}
+
+#[tokio::test(start_paused = true)]
+async fn slots_stay_useful_when_a_mixed_burst_begins() {
+    let (start, useful) = (Instant::now(), Arc::new(Mutex::new([0; 40_000])));
+    let service = QueueLayer::new(50, 10_000).layer(service_fn({
+        let useful = useful.clone();
+        move |request: Plain| {
+            let (began, takes, useful) =
+                (start.elapsed().as_millis() as usize, *request, useful.clone());
+            sleep(ms(takes)).map(move |()| {
+                useful.lock().unwrap()[began..][..takes as usize]
+                    .iter_mut()
+                    .for_each(|it| *it += 1);
+                Ok::<_, BoxError>(())
+            })
+        }
+    }));
+    load::offer(1, 2000.0, 5.0, |random: &mut fastrand::Rng| {
+        let request = match random.u8(..100) {
+            0 => job(1000, 30_000),
+            1..=10 => job(0, 500),
+            _ => job(50, 500),
+        };
+        (30.0, service.clone().oneshot(request).map(|it| it.is_ok()).boxed())
+    })
+    .await;
+    let useful = useful.lock().unwrap();
+    let percent =
+        Vec::from_iter(useful.chunks(1000).take(4).map(|it| it.iter().sum::<u32>() / 500));
+    assert!(percent.iter().all(|it| *it >= 85), "{percent:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn quick_refusals_do_not_count_as_work() {
+    let backend = || Backend::new(|n, _| if n < 50 { (100, ok()) } else { (1, answer(503, &[])) });
+    let queues = [QueueLayer::new(1, 1), QueueLayer::new(1, 1), QueueLayer::adaptive()];
+    let server = ReceiverDeadlineLayer::new().layer(queues[0].layer(backend()));
+    let clients = [1, 2].map(|it| queues[it].layer(SenderDeadlineLayer::new().layer(backend())));
+    for _ in 0..100 {
+        server.clone().oneshot(get(&[])).await.unwrap();
+        join_all(clients.clone().map(|it| it.oneshot(get(&[])))).await;
+    }
+    assert_eq!(queues.map(|it| it.estimate()), [Some(ms(100)); 3]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn by_option_a_slot_is_held_until_the_body_ends() {
+    for (hold, expected) in [(false, 1000), (true, 50_000)] {
+        let queue = || QueueLayer::new(2, 100).hold_for_body(hold);
+        let slow_body =
+            service_fn(async |_| Ok::<_, BoxError>(Response::new(paced(1000, [data("x")]))));
+        let server = ReceiverDeadlineLayer::new().layer(queue().layer(slow_body));
+        let client = queue().layer(SenderDeadlineLayer::new().layer(slow_body));
+        let served =
+            (0..100).map(async |_| text(server.clone().oneshot(get(&[])).await.unwrap()).await);
+        assert_eq!(timed(join_all(served)).await.1, expected);
+        let sent =
+            (0..100).map(async |_| text(client.clone().oneshot(get(&[])).await.unwrap()).await);
+        assert_eq!(timed(join_all(sent)).await.1, expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_held_slot_is_freed_when_its_body_expires_unread_or_is_dropped() {
+    let queue = QueueLayer::new(2, 0).hold_for_body(true);
+    let server = ServiceBuilder::new()
+        .layer(ReceiverDeadlineLayer::new())
+        .layer(queue.clone())
+        .service_fn(async |_| Ok::<_, BoxError>(Response::new(paced(FOREVER, [data("x")]))));
+    let unread = server.clone().oneshot(get(&[("x-request-timeout-ms", "100")])).await.unwrap();
+    let dropped = server.oneshot(get(&[])).await.unwrap();
+    assert_eq!(queue.in_flight(), 2);
+    drop(dropped);
+    assert_eq!(queue.in_flight(), 1);
+    sleep(ms(101)).await;
+    assert_eq!(queue.in_flight(), 0);
+    assert!(unread.collect().await.is_err());
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_adaptive_limit_stays_within_its_bounds() {
+    assert_eq!(QueueLayer::adaptive().min_concurrency(20).limit(), 20);
+    let queue = QueueLayer::adaptive().max_concurrency(30);
+    let service = queue.layer(sleeper());
+    let calls = Vec::from_iter((0..5000).map(|_| start(&service, WithDeadline::new(10))));
+    let mut most = 0;
+    while queue.depth() > 0 {
+        most = most.max(queue.in_flight());
+        sleep(ms(1)).await;
+    }
+    assert_eq!(most, 30);
+    assert!(join_all(calls.into_iter().map(ended)).await.iter().all(|it| it.0.is_none()));
+}
