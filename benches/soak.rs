@@ -27,8 +27,13 @@ use tokio::{
 };
 
 /// Eight slots and work of 20 ms make a capacity of 400 a second.
-const CONFIG: &str =
-    "queue.concurrency = 8\nretry = {}\nbreaker.open_for = '1s'\ntimeout.timeout = '300ms'";
+fn config(reloads: u32) -> String {
+    let timeout = 300 + reloads % 2;
+    format!(
+        "queue = {{ concurrency = 'auto', max_concurrency = 8 }}\nretry = {{}}\nbreaker.open_for = '1s'\ntimeout.timeout = '{timeout}ms'"
+    )
+}
+
 const RATE: u32 = 800;
 const MINUTES: u32 = 5;
 
@@ -88,8 +93,10 @@ fn usage(process: u32) -> (usize, usize) {
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     let upstream = SocketAddr::from(([127, 0, 0, 1], free_port()));
-    let gateway =
-        Gateway::start("gateway", upstream, Some(CONFIG.as_bytes()), &["--metrics", "127.0.0.1:0"]);
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, config(0)).unwrap();
+    let flags = ["--metrics", "127.0.0.1:0", "--config", file.path().to_str().unwrap()];
+    let gateway = Gateway::start("gateway", upstream, None, &flags);
     thread::spawn(move || backend(upstream));
     let clients = [false, true]
         .map(|http2| Client::builder(TokioExecutor::new()).http2_only(http2).build_http());
@@ -106,6 +113,8 @@ async fn main() {
                 *outcomes.lock().unwrap().entry(outcome).or_insert(0) += 1;
             });
             if n % RATE == 0 {
+                fs::write(&file, config(n / RATE + 1)).unwrap();
+                gateway.process.signal("HUP");
                 let (resident, descriptors) = usage(gateway.process.id());
                 peak = (peak.0.max(resident), peak.1.max(descriptors));
             }
@@ -118,6 +127,7 @@ async fn main() {
     println!("{outcomes:#?}");
     assert_eq!(outcomes.values().sum::<u32>(), MINUTES * 60 * RATE);
     assert!(!outcomes.keys().any(|outcome| outcome.starts_with("unanswered")));
+    assert!(gateway.process.stderr().matches("reloaded: timeout").count() > 50 * MINUTES as usize);
     let (settled, last) = (peaks[1], peaks[peaks.len() - 1]);
     assert!(
         last.0 <= settled.0 * 11 / 10 && last.1 <= settled.1 * 11 / 10,

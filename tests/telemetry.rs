@@ -312,3 +312,24 @@ async fn on_timeout_fires_once_for_each_timeout_on_the_server_and_on_the_client(
         "in the body"
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn callers_that_leave_are_counted() {
+    let telemetry = Telemetry::capture();
+    let server = ReceiverDeadlineLayer::new().timeout(ms(100)).layer(Http::taking(FOREVER));
+    for patience in [50, 200] {
+        let _ = tokio::time::timeout(
+            ms(patience),
+            tower::ServiceExt::oneshot(server.clone(), get(&[])),
+        )
+        .await;
+    }
+    assert!(
+        telemetry.metrics().contains("tower_deadline_callers_gone_total{layer=\"receiver\"} 1\n")
+    );
+    assert!(
+        telemetry
+            .metrics()
+            .contains("# HELP tower_deadline_callers_gone_total Requests whose caller left")
+    );
+}

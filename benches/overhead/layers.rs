@@ -1,11 +1,14 @@
 //! The cases that need no socket and no batch.
 
-use std::{convert::Infallible, future::Ready, time::Duration};
+use std::{convert::Infallible, future::Ready, sync::LazyLock, time::Duration};
+
+use bytes::Bytes;
+use http_body_util::Full;
 
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::runtime::Runtime;
-use tower::{Layer, ServiceBuilder, retry::Policy};
-use tower_deadline::{CircuitBreakerLayer, QueueLayer, RetryLayer, TimeoutLayer};
+use tower::{Layer, ServiceBuilder, ServiceExt, retry::Policy};
+use tower_deadline::{CircuitBreakerLayer, Priority, QueueLayer, RetryLayer, TimeoutLayer};
 use tower_resilience::{circuitbreaker, retry};
 
 use crate::harness::{
@@ -19,7 +22,7 @@ const CAPACITY: usize = 1000;
 #[derive(Clone)]
 struct Attempts(u32);
 
-impl<E> Policy<Request, Response, E> for Attempts {
+impl<Request: Clone, E> Policy<Request, Response, E> for Attempts {
     type Future = Ready<()>;
 
     fn retry(&mut self, _: &mut Request, result: &mut Result<Response, E>) -> Option<Ready<()>> {
@@ -66,6 +69,24 @@ fn timeouts(runtime: &Runtime, request: fn() -> Request) -> (Contender<'_>, Cont
     (ours, contender(runtime, 1, request, || tower::timeout::Timeout::new(Inner, LIMIT)))
 }
 
+/// A request with 12 headers and a body of 1 KiB.
+fn with_headers() -> http::Request<Full<Bytes>> {
+    static ORIGINAL: LazyLock<http::Request<Full<Bytes>>> = LazyLock::new(|| {
+        let head = (0..12).fold(http::Request::put("/"), |it, n| {
+            it.header(format!("x-header-{n}"), "some value")
+        });
+        head.body(Full::from(vec![0; 1024])).unwrap()
+    });
+    ORIGINAL.clone()
+}
+
+/// One of 1,000 tenants.
+fn of_a_tenant() -> Request {
+    let mut request = request();
+    request.extensions_mut().insert(fastrand::u32(..1000));
+    request
+}
+
 pub fn compare(harness: &mut Harness) {
     let (one, two) = (runtime(0), runtime(2));
     let breakers = (
@@ -85,7 +106,21 @@ pub fn compare(harness: &mut Harness) {
                 .layer(Inner)
         }),
     );
+    let copies = (
+        contender(&one, 1, with_headers, || RetryLayer::http().layer(Inner)),
+        contender(&one, 1, with_headers, || {
+            ServiceBuilder::new().retry(Attempts(3)).service(Inner)
+        }),
+    );
+    let adaptive = contender(&one, 256, of_a_tenant, || {
+        let by_tenant = |it: &Request| it.extensions().get::<u32>().copied();
+        let priority = || [Priority::Low, Priority::Normal, Priority::High][fastrand::usize(..3)];
+        let queue = QueueLayer::adaptive().max_concurrency(8).fair_by(by_tenant).layer(Inner);
+        tower::service_fn(move |request| priority().scope(queue.clone().oneshot(request)))
+    });
     let cases = [
+        ("retry-headers", copies),
+        ("queue-adaptive", (adaptive, queues(&one, 256, 8).1)),
         ("stack-1t", stacks(&one, 1, request)),
         ("stack-2t", stacks(&two, 64, request)),
         ("timeout", timeouts(&one, request)),

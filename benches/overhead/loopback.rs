@@ -1,13 +1,25 @@
-//! An axum router over loopback, with and without a receiver and a queue.
+//! The layers in axum and in tonic.
 
-use axum::{Router, routing::get, serve::ListenerExt};
+use axum::{Router, error_handling::HandleErrorLayer, routing::get, serve::ListenerExt};
+use http::StatusCode;
 use http_body_util::BodyExt;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use tokio::{net::TcpListener, runtime::Runtime};
-use tower::{BoxError, ServiceBuilder, service_fn};
-use tower_deadline::{QueueLayer, ReceiverDeadlineLayer};
+use tonic::transport::{Channel, Server, server::TcpIncoming};
+use tonic_health::{
+    pb::{HealthCheckRequest, health_client::HealthClient},
+    server::health_reporter,
+};
+use tower::{
+    BoxError, Layer, ServiceBuilder, ServiceExt, limit::GlobalConcurrencyLimitLayer,
+    load_shed::LoadShedLayer, service_fn,
+};
+use tower_deadline::{
+    CircuitBreakerLayer, QueueLayer, ReceiverDeadlineLayer, RetryLayer, SenderDeadlineLayer,
+    TimeoutLayer,
+};
 
-use crate::harness::{Contender, Harness, PendingOnce, Request, contender, runtime};
+use crate::harness::{Contender, Harness, LIMIT, PendingOnce, Request, contender, runtime};
 
 /// Client and server share one thread, so the ratio is that of their work together.
 fn served(runtime: &Runtime, app: Router) -> Contender<'_> {
@@ -36,5 +48,68 @@ pub fn compare(harness: &mut Harness) {
         Router::new().route("/", get(async || PendingOnce::default().await.map(|_| "hello")));
     let layers =
         ServiceBuilder::new().layer(ReceiverDeadlineLayer::new()).layer(QueueLayer::new(64, 1000));
-    harness.compare("axum", served(&runtime, bare.clone().layer(layers)), served(&runtime, bare));
+    let ours = || served(&runtime, bare.clone().layer(layers.clone()));
+    harness.compare("axum", ours(), served(&runtime, bare.clone()));
+    let timeout =
+        tower_http::timeout::TimeoutLayer::with_status_code(StatusCode::GATEWAY_TIMEOUT, LIMIT);
+    let peer = bare.clone().layer((timeout, GlobalConcurrencyLimitLayer::new(64)));
+    harness.compare("axum-peer", ours(), served(&runtime, peer));
+
+    let ours = (ReceiverDeadlineLayer::new(), QueueLayer::new(1, 0));
+    let shed = HandleErrorLayer::new(async |_| StatusCode::SERVICE_UNAVAILABLE);
+    let peer = (shed, LoadShedLayer::new(), GlobalConcurrencyLimitLayer::new(1));
+    let hung = || Router::new().route("/", get(std::future::pending::<()>));
+    harness.compare(
+        "refusal",
+        full(&runtime, hung().layer(ours)),
+        full(&runtime, hung().layer(peer)),
+    );
+
+    let [ours, bare] = grpc(&runtime);
+    harness.compare("tonic", ours, bare);
+}
+
+/// A router whose one slot is taken.
+fn full(runtime: &Runtime, app: Router) -> Contender<'_> {
+    let app = app.with_state(());
+    runtime.spawn(app.clone().oneshot(Request::default()));
+    runtime.block_on(tokio::task::yield_now());
+    let refused = |response: axum::response::Response| assert_eq!(response.status(), 503);
+    contender(runtime, 1, Request::default, || ServiceExt::<Request>::map_response(app, refused))
+}
+
+/// The README's layers on both sides, and tonic alone.
+fn grpc(runtime: &Runtime) -> [Contender<'_>; 2] {
+    let _runtime = runtime.enter();
+    let listen = || {
+        let incoming =
+            TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
+        let uri = format!("http://{}", incoming.local_addr().unwrap());
+        (incoming, Channel::from_shared(uri).unwrap().connect_lazy())
+    };
+    let (health, (ours, to_ours), (bare, to_bare)) = (health_reporter().1, listen(), listen());
+    let layers = (ReceiverDeadlineLayer::new().timeout(LIMIT), QueueLayer::adaptive());
+    runtime.spawn(Server::builder().layer(layers).serve_with_incoming(health.clone(), ours));
+    runtime.spawn(Server::builder().serve_with_incoming(health, bare));
+
+    let layers = (
+        RetryLayer::grpc(),
+        CircuitBreakerLayer::grpc(),
+        TimeoutLayer::new(LIMIT),
+        SenderDeadlineLayer::new(),
+    );
+    let (ours, bare) = (HealthClient::new(layers.layer(to_ours)), HealthClient::new(to_bare));
+    let ours = service_fn(move |request: HealthCheckRequest| {
+        let mut client = ours.clone();
+        async move { client.check(request).await }
+    });
+    let bare = service_fn(move |request: HealthCheckRequest| {
+        let (mut client, mut request) = (bare.clone(), tonic::Request::new(request));
+        request.set_timeout(LIMIT);
+        async move { client.check(request).await }
+    });
+    [
+        contender(runtime, 8, Default::default, || ours),
+        contender(runtime, 8, Default::default, || bare),
+    ]
 }

@@ -3,6 +3,7 @@
 //! `cargo bench --bench overhead [FILTER]` ends with a line `ratio NAME VALUE` for each case.
 
 mod batch;
+mod eager;
 mod harness;
 mod layers;
 mod loopback;
@@ -13,6 +14,9 @@ fn main() {
     layers::compare(&mut harness);
     batch::compare(&mut harness);
     loopback::compare(&mut harness);
+    if harness.wants("batch-idle") {
+        eager::report();
+    }
     scale::measure(&harness);
     // Last, since a recorder cannot be removed again.
     layers::compare_with_recorder(&mut harness);

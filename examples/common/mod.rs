@@ -1,16 +1,15 @@
 //! What the two gateways share: flags, the config file, and stopping.
 
-use std::{
-    net::SocketAddr,
-    path::{Path, PathBuf},
-    process::ExitCode,
-    time::Duration,
-};
+pub mod source;
+
+use std::{net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
 
 use http::Uri;
 use tokio::{net::TcpListener, task::JoinHandle, time::timeout};
-use tower_deadline::{BoxError, Shutdown, config::Config};
+use tower_deadline::{BoxError, Shutdown};
 use tracing_subscriber::EnvFilter;
+
+use self::source::Source;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,34 +35,14 @@ fn upstream(text: &str) -> Result<Uri, &'static str> {
 }
 
 impl Args {
-    /// The settings in the `--config` file, or else `built_in`. Their warnings are printed.
-    pub fn config(&self, built_in: &str) -> Result<Config, BoxError> {
-        let config: Config = match &self.config {
-            Some(path) => load(path).map_err(|error| format!("{}: {error}", path.display()))?,
-            None => toml::from_str(built_in)?,
-        };
-        for warning in config.warnings() {
-            eprintln!("warning: {warning}");
-        }
-        Ok(config)
+    /// The `--config` file, or else `built_in`. `complete` is given the file's keys before they are read.
+    pub fn source(
+        &self,
+        built_in: &'static str,
+        complete: impl Fn(&mut toml::Table) + Send + 'static,
+    ) -> Source {
+        Source { path: self.config.clone(), built_in, complete: Box::new(complete) }
     }
-}
-
-fn load(path: &Path) -> Result<Config, BoxError> {
-    let bytes = std::fs::read(path)?;
-    // A byte-order mark overrules this guess.
-    let encoding = match bytes[..] {
-        [0, 1..=255, ..] => encoding_rs::UTF_16BE,
-        [1..=255, 0, ..] => encoding_rs::UTF_16LE,
-        _ => encoding_rs::UTF_8,
-    };
-    // Keys and values are ASCII, so a comment in a legacy code page does no harm.
-    let (text, ..) = encoding.decode(&bytes);
-    if text.contains('\0') {
-        return Err("this is not UTF-8 or UTF-16 text: save it as UTF-8".into());
-    }
-    let table: toml::Table = text.replace("\r\n", "\n").replace('\r', "\n").parse()?;
-    Ok(table.try_into().map_err(|error: toml::de::Error| error.message().to_owned())?)
 }
 
 pub async fn bind(address: SocketAddr) -> Result<TcpListener, BoxError> {

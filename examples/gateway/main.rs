@@ -8,7 +8,7 @@
 mod common;
 mod forward;
 
-use std::{io, net::SocketAddr, process::ExitCode, time::Duration};
+use std::{io, net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
 
 use axum::{Router, ServiceExt as _, body::Body, routing::get, serve::ListenerExt};
 use clap::Parser;
@@ -19,7 +19,10 @@ use hyper_util::{
 };
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tower::{Layer, ServiceExt, service_fn};
-use tower_deadline::{BoxError, Error, Shutdown};
+use tower_deadline::{
+    BoxError, Error, Shutdown,
+    config::{Config, Reloader, ServiceConfig},
+};
 
 /// A reverse proxy for HTTP/1.1 and gRPC that obeys its callers' deadlines
 #[derive(Parser)]
@@ -30,25 +33,48 @@ struct Cli {
     /// Where to serve Prometheus metrics, at /metrics
     #[arg(long, value_name = "ADDR")]
     metrics: Option<SocketAddr>,
+    /// A gRPC service config in JSON, with timeouts and retries for each method
+    #[arg(long, value_name = "FILE")]
+    service_config: Option<PathBuf>,
 }
 
 fn main() -> ExitCode {
     common::run(gateway(Cli::parse()))
 }
 
-async fn gateway(Cli { args, metrics }: Cli) -> Result<(), BoxError> {
-    let config = args.config(include_str!("../gateway.toml"))?;
+async fn gateway(Cli { args, metrics, service_config }: Cli) -> Result<(), BoxError> {
+    // `[queue]` is for the requests that come in.
+    let source = args.source(include_str!("../gateway.toml"), |file| {
+        common::source::client_table(file)
+            .map(|client| client.entry("queue").or_insert(false.into()));
+    });
+    let config = source.load()?;
     if config.batch.is_some() {
         eprintln!("warning: `batch` is ignored, since a proxy has no way to merge requests");
     }
-    let shutdown = Shutdown::new();
-    let mut server = config.server().shutdown(&shutdown);
-    server.receiver = server.receiver.render_errors(|error, _| {
-        let response = Response::builder().status(StatusCode::BAD_GATEWAY);
-        error.is::<io::Error>().then(|| response.body("Bad gateway".into()).ok())?
+    let methods: ServiceConfig = match service_config {
+        Some(path) => common::source::read_text(&path, |text| Ok(serde_json::from_str(text)?))?,
+        None => ServiceConfig::default(),
+    };
+    for warning in methods.warnings() {
+        eprintln!("warning: {warning}");
+    }
+
+    let (reloader, shutdown) = (Reloader::new(config), Shutdown::new());
+    let accepting = shutdown.clone();
+    let server = reloader.server(move |config| {
+        let mut server = config.server().shutdown(&accepting);
+        server.receiver = server.receiver.render_errors(|error, _| {
+            let response = Response::builder().status(StatusCode::BAD_GATEWAY);
+            error.is::<io::Error>().then(|| response.body("Bad gateway".into()).ok())?
+        });
+        server
     });
-    let http = config.http_client().layer(client(false));
-    let grpc = config.grpc_client().layer(client(true));
+    let http = reloader.client(Config::http_client).layer(client(false));
+    let grpc = reloader
+        .client(move |config| config.grpc_client().service_config(&methods))
+        .layer(client(true));
+    source.reload_on_hangup(reloader)?;
 
     let upstream = args.upstream;
     let proxy = server.layer(service_fn(move |mut request: Request<Body>| {
@@ -109,7 +135,9 @@ fn unreachable(error: BoxError, is_grpc: bool) -> BoxError {
 }
 
 async fn serve_metrics(address: SocketAddr) -> Result<(), BoxError> {
-    let prometheus = PrometheusBuilder::new().install_recorder()?;
+    let prometheus = PrometheusBuilder::new()
+        .set_buckets(&[0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0])?
+        .install_recorder()?;
     let upkeep = prometheus.clone();
     tokio::spawn(async move {
         // Histogram samples pile up until they are folded in.

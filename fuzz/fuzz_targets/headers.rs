@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use http::{Request, Response};
 use tower::{BoxError, ServiceBuilder, ServiceExt};
-use tower_deadline::{Deadline, Dialect::*, ReceiverDeadlineLayer, SenderDeadlineLayer};
+use tower_deadline::{Deadline, Dialect::*, Priority, ReceiverDeadlineLayer, SenderDeadlineLayer};
 use tower_deadline_fuzz::{headers, paused};
 
 const LIMIT: Duration = Duration::from_secs(1000);
-const NAMES: [&str; 8] = [
+const NAMES: [&str; 9] = [
+    "x-request-priority",
     "grpc-timeout",
     "x-request-timeout-ms",
     "connect-timeout-ms",
@@ -28,6 +29,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         .service_fn(async |request: Request<String>| {
             let left = Deadline::current().unwrap().remaining();
             assert!(!left.is_zero() && left <= LIMIT);
+            assert!(Priority::current() <= Priority::Normal);
+            let mut passed_on = request.headers().get_all("x-request-priority").iter();
+            assert!(passed_on.all(|it| it == "low" || it == "normal"));
             for dialect in [Http, Grpc, Connect, Userver, Envoy, Trpc] {
                 for value in request.headers().get_all(dialect.incoming_header()) {
                     let sent = dialect.decode(value.as_bytes()).unwrap().unwrap();

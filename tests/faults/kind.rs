@@ -39,6 +39,8 @@ pub enum Kind {
         size: usize,
         flush: u64,
         in_flight: usize,
+        eager: bool,
+        splits: bool,
     },
     Retry {
         attempts: u32,
@@ -81,7 +83,13 @@ impl Kind {
                 keys: random.usize(..4),
                 hold: random.u8(..4) == 0,
             },
-            9 => Self::Batch { size: 1 + some, flush: long, in_flight: few },
+            9 => Self::Batch {
+                size: 1 + some,
+                flush: long,
+                in_flight: few,
+                eager: random.bool(),
+                splits: random.bool(),
+            },
             10 => Self::Retry { attempts: few as u32, later: short, fetch: other },
             11 => Self::Hedge { attempts: few as u32, delay: short },
             _ => Self::Breaker { probes: few as u32, unready: random.bool() },

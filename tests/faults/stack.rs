@@ -142,7 +142,7 @@ impl Stack {
                     call
                 }))
             }
-            Kind::Batch { size, flush, in_flight } => {
+            Kind::Batch { size, flush, in_flight, eager, splits } => {
                 let (inner, faults) = (self.service.clone(), self.faults.clone());
                 let each = service_fn(move |batch: Batch<Request<String>>| {
                     faults.check((1..=size).contains(&batch.len()), "a batch had the wrong size");
@@ -150,17 +150,27 @@ impl Stack {
                         !batch.iter().filter_map(|it| it.deadline()).any(Deadline::is_expired),
                         "an expired member was sent",
                     );
+                    if splits && batch.len() > 2 {
+                        return std::future::ready(Err("too large".into())).left_future();
+                    }
                     let deadline = batch.deadline();
                     let calls = batch.into_iter().map(|mut request| {
                         request.set_deadline(deadline);
                         inner.clone().oneshot(request)
                     });
-                    join_all(calls).map(|results| Ok(BatchResponse::results(results)))
+                    join_all(calls)
+                        .map(|results| Ok(BatchResponse::results(results)))
+                        .right_future()
                 });
                 let layer = BatchLayer::new(size, ms(flush))
                     .flush_margin(ms(5))
                     .max_in_flight(in_flight)
-                    .max_waiting(20);
+                    .max_waiting(20)
+                    .bytes(|it: &Request<String>| it.body().len())
+                    .max_bytes(25)
+                    .max_held_bytes(100)
+                    .flush_when_idle(eager)
+                    .split_on(|error| error.to_string() == "too large");
                 let each = watch::inner(each, kind, in_flight, &self.faults);
                 Boxed::new(layer.shutdown(shutdown).layer(each))
             }

@@ -334,7 +334,9 @@ async fn the_manuals_rate_limiter_is_the_one_tested_and_spends_no_turn_in_vain()
 
 #[test]
 fn a_setting_that_cannot_work_panics_and_names_itself() {
-    let cases: [(&str, fn()); 18] = [
+    let cases: [(&str, fn()); 20] = [
+        ("max_bytes", || drop(BatchLayer::<Plain>::new(1, MAX).max_bytes(0))),
+        ("max_held_bytes", || drop(BatchLayer::<Plain>::new(1, MAX).max_held_bytes(0))),
         ("min_concurrency", || drop(QueueLayer::new(1, 1).min_concurrency(1))),
         ("max_concurrency", || drop(QueueLayer::adaptive().min_concurrency(5).max_concurrency(4))),
         ("max_keys", || drop(QueueLayer::adaptive().max_keys(0))),

@@ -12,6 +12,8 @@ mod hedge;
 mod kit;
 mod neighbours;
 mod overload;
+mod pipelines;
+mod policies;
 mod presets;
 mod priority;
 mod queue;

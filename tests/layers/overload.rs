@@ -149,3 +149,59 @@ async fn an_adaptive_limit_stays_within_its_bounds() {
     assert_eq!(most, 30);
     assert!(join_all(calls.into_iter().map(ended)).await.iter().all(|it| it.0.is_none()));
 }
+
+#[tokio::test(start_paused = true)]
+async fn long_polls_do_not_keep_a_short_call_waiting() {
+    for (pause, took) in [(0, 1010), (20_000, 10)] {
+        let queue = QueueLayer::adaptive();
+        let service = queue.layer(sleeper());
+        let polls = [(); 8].map(|()| start(&service, WithDeadline::new(600_000)));
+        sleep(ms(pause)).await;
+        assert_eq!(outcome(&service, WithDeadline::new(10)).await, (None, took));
+        join_all(polls).await;
+        assert_eq!(queue.limit(), 8);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fixed_set_of_callers_is_served_in_turn() {
+    let pool = crate::backend::Backend::start(Model::Pool, |_| 8.0);
+    let service =
+        QueueLayer::adaptive().layer(service_fn(|_: Plain| pool.call(0.1).map(Ok::<_, BoxError>)));
+    let caller = async |_| {
+        let mut longest = 0;
+        for _ in 0..100 {
+            longest = longest.max(outcome(&service, unlimited()).await.1);
+        }
+        longest
+    };
+    let longest = join_all((0..32).map(caller)).await.into_iter().max().unwrap();
+    assert!(longest < 6000, "{longest}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_hang_do_not_cost_the_others_their_slots() {
+    let queue = QueueLayer::adaptive().fair_by(|it: &Plain| **it);
+    let (service, mut good) = (queue.layer(sleeper()), Vec::new());
+    for _ in 0..2000 {
+        good.push(start(&service, job(100, 1000)));
+        (0..4).for_each(|_| drop(start(&service, job(FOREVER, 1000))));
+        sleep(ms(20)).await;
+    }
+    let answered =
+        join_all(good.drain(1000..).map(ended)).await.iter().filter(|it| it.0.is_none()).count();
+    assert!(answered >= 990, "{answered}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_frozen_service_does_not_leave_the_limit_high() {
+    let queue = QueueLayer::adaptive();
+    let (thaw, service) = (Instant::now() + ms(15_000), queue.clone());
+    let service = service
+        .layer(service_fn(move |_: Plain| tokio::time::sleep_until(thaw).map(Ok::<_, BoxError>)));
+    let calls = Vec::from_iter((0..3000).map(|_| start(&service, unlimited())));
+    sleep(ms(14_999)).await;
+    assert!(queue.in_flight() <= 48, "{}", queue.in_flight());
+    join_all(calls).await;
+    assert_eq!(queue.limit(), 8);
+}

@@ -69,11 +69,7 @@ async fn a_priority_travels_wherever_the_deadline_does() {
     assert_eq!(spawned.await.unwrap(), High);
 
     let batcher = BatchLayer::new(3, ms(10)).layer(service_fn(async |_: Batch<Plain>| {
-        Ok::<_, BoxError>(BatchResponse::results(vec![
-            Ok::<_, BoxError>(Priority::current()),
-            Ok(Priority::current()),
-            Ok(Priority::current()),
-        ]))
+        Ok::<_, BoxError>(BatchResponse::all(Priority::current()))
     }));
     let members = [Low, High, Normal].map(|it| it.scope(batcher.clone().oneshot(unlimited())));
     assert_eq!(join_all(members.map(|it| it.map(Result::unwrap))).await, [High; 3]);
@@ -100,4 +96,12 @@ async fn the_keys_that_wait_are_limited() {
     let refused = service.clone().oneshot(WithDeadline::new(13)).await.unwrap_err();
     assert_eq!(refused.to_string(), "`queue` is full (max_keys is 2)");
     assert_eq!(High.scope(outcome(&service, WithDeadline::new(14))).await, (None, 24));
+}
+
+#[tokio::test(start_paused = true)]
+async fn slots_that_were_taken_with_no_wait_count_against_their_key() {
+    let service = QueueLayer::new(4, 10).fair_by(|it: &Plain| **it % 2).layer(sleeper());
+    let _held = [1000, 1000, 1000, 11].map(|takes| start(&service, WithDeadline::new(takes)));
+    let calls = [10, 10, 11, 11].map(|takes| ended(start(&service, WithDeadline::new(takes))));
+    assert_eq!(join_all(calls).await.iter().map(|it| it.1).collect::<Vec<_>>(), [43, 53, 22, 33]);
 }

@@ -206,3 +206,57 @@ async fn a_post_is_not_repeated_when_reqwest_cannot_reach_its_redirect() {
     RetryLayer::http().layer(reqwest()).oneshot(post).await.unwrap_err();
     assert_eq!(visits.all().len(), 1);
 }
+
+#[tokio::test]
+async fn as_a_reqwest_middleware_the_sender_tells_each_attempt_its_time() -> anyhow::Result<()> {
+    use reqwest_middleware::{ClientBuilder, Middleware, Next};
+
+    struct Thrice;
+    #[tonic::async_trait]
+    impl Middleware for Thrice {
+        async fn handle(
+            &self,
+            request: reqwest::Request,
+            extensions: &mut http::Extensions,
+            next: Next<'_>,
+        ) -> reqwest_middleware::Result<reqwest::Response> {
+            for _ in 0..2 {
+                next.clone().run(request.try_clone().unwrap(), extensions).await?;
+                tokio::time::sleep(ms(300)).await;
+            }
+            next.run(request, extensions).await
+        }
+    }
+    let (told, mut times) = tokio::sync::mpsc::unbounded_channel();
+    let tell = move |headers: http::HeaderMap| async move {
+        told.send(headers[OURS].to_str().unwrap().parse::<u64>().unwrap()).unwrap()
+    };
+    let app = axum::Router::new()
+        .route("/", axum::routing::get(tell))
+        .fallback(std::future::pending::<()>);
+    let url = format!("http://{}", serve(app).await);
+    let client = ClientBuilder::new(reqwest::Client::new())
+        .with(Thrice)
+        .with(SenderDeadlineLayer::new())
+        .build();
+    after(20_000).scope(client.get(&url).send()).await?;
+    let times = [(); 3].map(|()| times.try_recv().unwrap());
+    assert!(
+        times[0] <= 20_000 && times[1] + 300 <= times[0] && times[2] + 300 <= times[1],
+        "{times:?}"
+    );
+
+    let (hung, limit) = (format!("{url}/hung"), CallTimeout::AtMost(ms(50)));
+    let error = client.get(&hung).with_extension(limit).send().await.unwrap_err();
+    assert_eq!(Error::find(&error).unwrap().kind(), ErrorKind::Timeout);
+    let plain = reqwest::Client::new();
+    let stack = tower::Layer::layer(&TimeoutLayer::new(ms(0)), plain.clone());
+    let error = tower::ServiceExt::oneshot(stack, plain.get(&hung).build_with_call_timeout(limit)?)
+        .await
+        .unwrap_err();
+    assert_eq!(Error::find(&error).unwrap().kind(), ErrorKind::Timeout);
+    let with_anyhow = async { anyhow::Ok(plain.get(&hung).send_by_deadline().await?) };
+    let error = after(50).scope(with_anyhow).await.unwrap_err();
+    assert_eq!(Error::find(&*error).unwrap().kind(), ErrorKind::DeadlineExceeded);
+    Ok(())
+}

@@ -9,6 +9,8 @@ mod frameworks;
 mod gateway;
 mod kit;
 mod otlp;
+mod otlp_delivery;
 mod outside;
+mod policies;
 mod streams;
 mod transport;

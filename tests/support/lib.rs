@@ -1,10 +1,14 @@
 //! What the tests of every crate share: outside programs, and a view of metrics and logs.
 
 mod example;
+#[cfg(unix)]
+mod postgres;
 mod process;
 mod python;
 mod telemetry;
 
+#[cfg(unix)]
+pub use self::postgres::Postgres;
 pub use self::{
     example::{Gateway, example},
     process::{Process, free_port, wait_for_port},

@@ -28,8 +28,9 @@ impl Cleanup {
     /// With `cancel`, a statement is running.
     pub(crate) fn start(cancel: Option<(Cancel, CancelToken)>) -> Self {
         let (sender, connection) = oneshot::channel();
-        if let Ok(runtime) = Handle::try_current() {
-            runtime.spawn(clean(connection, cancel));
+        if Handle::try_current().is_ok() {
+            // A shutdown that waits for the request waits for this too.
+            tower_deadline::spawn(clean(connection, cancel));
         }
         Self(sender)
     }
@@ -67,12 +68,9 @@ async fn clean(connection: oneshot::Receiver<Suspect>, cancel: Option<(Cancel, C
         return;
     };
     for attempt in 0..TRIES {
-        let stopped = async {
-            cancel(token.clone()).await;
-            idle.as_mut().await
-        };
+        cancel(token.clone()).await;
         // The server does not say when it has acted on a cancel, so the connection is not reused.
-        if timeout(FIRST_TRY * 2u32.pow(attempt), stopped).await.is_ok() {
+        if timeout(FIRST_TRY * 2u32.pow(attempt), &mut idle).await.is_ok() {
             return;
         }
     }

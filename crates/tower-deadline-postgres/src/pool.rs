@@ -12,7 +12,7 @@ use tokio_postgres::{
 };
 use tower_deadline::outbound::Outbound;
 
-use crate::{Client, Error, cleanup::Cancel, session::Session};
+use crate::{Client, Error, cancel::Servers, cleanup::Cancel, session::Session};
 
 /// How long a connection is still tried for after its caller has left. A server that accepts and
 /// never answers would otherwise keep that place in the pool for good.
@@ -35,14 +35,21 @@ impl DeadlinePool {
         T: MakeTlsConnect<Socket, Stream: Send, TlsConnect: Send> + Clone + Send + Sync + 'static,
         <T::TlsConnect as TlsConnect<Socket>>::Future: Send,
     {
+        let servers = Arc::new(Servers::of(&pool));
         Self {
             connecting: Arc::new(Semaphore::new(pool.status().max_size)),
             pool,
             outbound: Outbound::new("postgres"),
             cancel: Arc::new(move |token| {
-                let tls = tls.clone();
+                let (tls, servers) = (tls.clone(), servers.clone());
                 // A failure is met by the next try, or in the end by closing the connection.
-                Box::pin(async move { drop(token.cancel_query(tls).await) })
+                Box::pin(async move {
+                    if !servers.cancel(&token).await {
+                        let _ =
+                            tokio::time::timeout(Duration::from_secs(5), token.cancel_query(tls))
+                                .await;
+                    }
+                })
             }),
         }
     }

@@ -2,10 +2,10 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
 
-use std::{fmt, io};
+use std::{fmt, io, time::Duration};
 
 use redis::{Cmd, Pipeline, RedisError, RedisFuture, RedisResult, Value, aio::ConnectionLike};
-use tower_deadline::{Error, outbound::Outbound};
+use tower_deadline::{Deadline, Error, outbound::Outbound};
 
 /// An async connection whose commands obey the task's deadline.
 ///
@@ -48,7 +48,15 @@ impl<C> DeadlineConnection<C> {
 
 impl<C: ConnectionLike + Send> ConnectionLike for DeadlineConnection<C> {
     fn req_packed_command<'a>(&'a mut self, command: &'a Cmd) -> RedisFuture<'a, Value> {
-        Box::pin(bounded(&self.outbound, async { self.inner.req_packed_command(command).await }))
+        let request =
+            bounded(&self.outbound, async { self.inner.req_packed_command(command).await });
+        match ends_transaction(command) {
+            // Refusing it would leave the connection's next user in this one's transaction.
+            true => {
+                Box::pin(Deadline::ignore(async { Deadline::after(CLEANUP).scope(request).await }))
+            }
+            false => Box::pin(request),
+        }
     }
 
     fn req_packed_commands<'a>(
@@ -66,6 +74,14 @@ impl<C: ConnectionLike + Send> ConnectionLike for DeadlineConnection<C> {
     fn get_db(&self) -> i64 {
         self.inner.get_db()
     }
+}
+
+/// How long `UNWATCH` and `DISCARD` may take, whatever the deadline.
+const CLEANUP: Duration = Duration::from_millis(500);
+
+fn ends_transaction(command: &Cmd) -> bool {
+    matches!(command.args_iter().next(), Some(redis::Arg::Simple(name))
+        if name.eq_ignore_ascii_case(b"UNWATCH") || name.eq_ignore_ascii_case(b"DISCARD"))
 }
 
 async fn bounded<T>(

@@ -131,3 +131,15 @@ async fn an_abandoned_blocking_command_holds_up_its_connection() {
     let () = other.rpush("jobs", "lost").await.unwrap();
     assert_eq!(shared.llen::<_, u64>("jobs").await.unwrap(), 0);
 }
+
+#[tokio::test]
+async fn a_transaction_that_expires_after_watch_can_leave_the_connection_clean() {
+    let server = Server::start();
+    let (mut redis, mut other) = (server.connect(None).await, server.connect(None).await);
+    redis::cmd("WATCH").arg("n").exec_async(&mut redis).await.unwrap();
+    Deadline::after(ms(0)).scope(redis::cmd("UNWATCH").exec_async(&mut redis)).await.unwrap();
+    let () = other.set("n", 1).await.unwrap();
+    let next: RedisResult<Option<(u64,)>> =
+        redis::pipe().atomic().incr("n", 1).query_async(&mut redis).await;
+    assert_eq!(next.unwrap(), Some((2,)));
+}

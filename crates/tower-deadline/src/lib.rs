@@ -18,7 +18,7 @@
 //! }
 //!
 //! let service = ServiceBuilder::new()
-//!     .layer(QueueLayer::new(64, 1000))
+//!     .layer(QueueLayer::adaptive())
 //!     .layer(TimeoutLayer::new(Duration::from_secs(5)))
 //!     .service_fn(slow);
 //!
@@ -46,7 +46,7 @@
 //! suite's own [`Error`]. State lives in the layer value: every service made from one layer and its
 //! clones shares its slots, budget or circuits. Only a batcher belongs to one service and its
 //! clones. Layers can be built anywhere, and are called in a tokio runtime with its timer enabled.
-//! To write a layer of your own, see [`kit`].
+//! The [`guide`] is the manual. To write a layer of your own, see [`kit`].
 //!
 //! # Features
 //!
@@ -57,6 +57,7 @@
 //! | `axum` | [`Deadline`] and [`Cancellation`] as extractors, `HandlerError`, and retries of axum's body. |
 //! | `tonic` | gRPC codes for errors in a generated client, `tonic::Request`, and retries of tonic's body. |
 //! | `reqwest` | `RequestBuilderExt`, and `reqwest::Request`. |
+//! | `reqwest-middleware` | [`SenderDeadlineLayer`] as a middleware of that crate. |
 //! | `serde` | The `config` module. |
 //! | `metrics` | Reporting to the `metrics` facade. |
 
@@ -95,12 +96,15 @@ pub mod bounds;
 #[cfg(feature = "serde")]
 pub mod config;
 mod glue;
+// Its examples need more crates, and are run by the workspace's tests.
+#[cfg(all(doc, not(doctest)))]
+pub mod guide;
 pub mod outbound;
 
 #[cfg(feature = "axum")]
 pub use self::glue::axum::HandlerError;
 #[cfg(feature = "reqwest")]
-pub use self::glue::reqwest::RequestBuilderExt;
+pub use self::glue::reqwest::{RequestBuilderExt, SendError};
 pub use self::{
     batch::{Batch, BatchLayer, BatchResponse},
     breaker::CircuitBreakerLayer,

@@ -11,28 +11,28 @@ use futures_util::future::select;
 use tower_service::Service;
 
 use super::{
-    pool::Owner,
+    owner::Owner,
     request::Batch,
     response::{BatchResponse, deliver},
-    roster::{Due, Taken},
+    roster::Due,
+    send::{Split, send},
 };
 use crate::{
-    context::{limit::Limit, scope::Scope, tickets::Tickets, timer::Timer},
-    deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
-    kit::{entry::Admitted, guard::Guard},
+    context::timer::Timer,
+    deadline::{clock::Moment, sources::BoxError},
     telemetry::metric::Metric,
 };
 
 /// Flushes the batch when it is due, and drops the call if every member leaves.
-pub(super) async fn run<S, T, R, K>(batch: Owner<T, R, K>, service: S)
+pub(super) async fn run<S, T, R, K>(batch: Owner<T, R, K>, service: S, split: Option<Split<T>>)
 where
     S: Service<Batch<T>, Response = BatchResponse<R>, Error: Into<BoxError>>,
     K: Hash + Eq,
 {
-    select(poll_fn(|cx| batch.poll_deserted(cx)), pin!(flush(&batch, service))).await;
+    select(poll_fn(|cx| batch.poll_deserted(cx)), pin!(flush(&batch, service, split))).await;
 }
 
-async fn flush<S, T, R, K>(batch: &Owner<T, R, K>, mut service: S)
+async fn flush<S, T, R, K>(batch: &Owner<T, R, K>, mut service: S, split: Option<Split<T>>)
 where
     S: Service<Batch<T>, Response = BatchResponse<R>, Error: Into<BoxError>>,
     K: Hash + Eq,
@@ -40,32 +40,21 @@ where
     let site = batch.pool.site;
     let reason = until_due(batch).await;
     let due = Moment::now();
+    batch.activate();
+    poll_fn(|_| batch.poll_first()).await;
     let _turn = batch.pool.in_flight.acquire().await;
     let readiness = poll_fn(|cx| service.poll_ready(cx).map_err(Into::into)).await;
 
-    let now = Moment::now();
-    let Taken { items, replies, tickets, deadline, priority, weight } = batch.take(now);
-    if items.is_empty() {
+    let members = batch.take(Moment::now());
+    if members.is_empty() {
         return;
     }
     if let Err(error) = readiness {
-        return deliver(Err(error), replies);
+        return deliver(Err(error), members.into_iter().map(|it| it.caller).collect());
     }
     site.count(reason);
-    site.observe(Metric::BatchSize, || weight as f64);
-
-    let mut request = Batch::from(items);
-    request.set_deadline(deadline);
-    let mut scope = Scope::isolated(Limit::inherited(site, deadline, now), priority);
-    *scope.tickets() = Tickets::merge(&tickets);
-    let admitted = Admitted { guard: Guard::new(scope) };
-    let outcome = admitted.run(|| service.call(request)).await;
-    match outcome.as_ref().map_err(Error::find) {
-        Ok(_) => batch.succeeded(Moment::now().since(due), deadline.map(|it| it.remaining_at(due))),
-        Err(Some(error)) if error.kind().blames_deadline() => batch.cut_short(),
-        Err(_) => {}
-    }
-    deliver(outcome, replies);
+    site.observe(Metric::BatchSize, || members.iter().map(|it| it.caller.size.weight as f64).sum());
+    send(batch, service, members, split, due).await;
 }
 
 /// Waits until the batch is to be flushed, and gives the reason.

@@ -6,9 +6,11 @@ use shuttle::{future::block_on, thread};
 use tokio::sync::oneshot;
 
 use super::{
-    pool::{Owner, Pool, Settings},
+    member::{Caller, Member, Size},
+    owner::Owner,
+    pool::{Pool, Settings},
     response::{BatchResponse, deliver},
-    roster::{Due, Member},
+    roster::Due,
 };
 use crate::{
     context::tickets::Tickets,
@@ -26,10 +28,19 @@ fn flush(batch: &Owner<u32, u32, ()>, now: Moment) {
         (_, Due::Now(_)) => Poll::Ready(true),
         (_, Due::At(_)) => Poll::Pending,
     }));
-    if is_due {
-        let taken = batch.take(now);
-        assert!(taken.items.len() <= 2);
-        deliver(Ok(BatchResponse::each(taken.items)), taken.replies);
+    batch.activate();
+    let is_first = || {
+        block_on(poll_fn(|cx| match batch.poll_deserted(cx) {
+            Poll::Ready(()) => Poll::Ready(false),
+            Poll::Pending => batch.poll_first().map(|()| true),
+        }))
+    };
+    if is_due && is_first() {
+        let (items, callers): (Vec<_>, _) =
+            batch.take(now).into_iter().map(|it| (it.item, it.caller)).unzip();
+        assert!(items.len() <= 2);
+        batch.started();
+        deliver(Ok(BatchResponse::each(items)), callers);
     }
 }
 
@@ -37,20 +48,10 @@ fn flush(batch: &Owner<u32, u32, ()>, now: Moment) {
 fn member(pool: &Numbers, item: u32, stays: bool, now: Moment) {
     let (reply, result) = oneshot::channel();
     let deadline = stays.then(|| Deadline::on(now).plus(Duration::from_millis(1)));
-    let (seat, opened) = pool
-        .join(
-            (),
-            Member {
-                item,
-                priority: None,
-                reply,
-                weight: 1,
-                deadline,
-                tickets: Tickets::default(),
-            },
-            now,
-        )
-        .unwrap();
+    let (size, tickets, span) =
+        (Size { weight: 1, bytes: 1 }, Tickets::default(), tracing::Span::none());
+    let caller = Caller { priority: None, reply, size, deadline, tickets, span, _held: None };
+    let (seat, opened) = pool.join((), Member { item, caller }, now).unwrap();
     let task = opened.map(|batch| thread::spawn(move || flush(&batch, now)));
     if stays {
         assert_eq!(block_on(result).unwrap().unwrap(), item);
@@ -70,6 +71,9 @@ fn each_member_gets_its_own_result_and_nothing_is_left() {
             max_in_flight: 1,
             max_waiting: 4,
             max_partitions: 1,
+            max_bytes: 2,
+            max_held_bytes: None,
+            flush_when_idle: false,
         };
         let (pool, now): (Numbers, _) = (Pool::new(settings, Site::named("batch")), Moment::now());
         let threads = [0, 1, 2, 3].map(|item| {

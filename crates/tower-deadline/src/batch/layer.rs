@@ -3,8 +3,10 @@ use std::{fmt, hash::Hash, sync::Arc, time::Duration};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{pool::Settings, request::Batch, response::BatchResponse, service::Batcher};
-use crate::{kit::entry::Entry, util::callback::Callback};
+use super::{
+    pool::Settings, request::Batch, response::BatchResponse, send::Split, service::Batcher,
+};
+use crate::{deadline::sources::BoxError, kit::entry::Entry, util::callback::Callback};
 
 type Measure<T, V> = Callback<dyn Fn(&T) -> V + Send + Sync>;
 
@@ -18,6 +20,8 @@ pub struct BatchLayer<T, K = ()> {
     pub(super) entry: Entry,
     pub(super) settings: Settings,
     pub(super) weight: Option<Measure<T, usize>>,
+    pub(super) bytes: Option<Measure<T, usize>>,
+    pub(super) split: Option<Split<T>>,
     pub(super) key: Measure<T, K>,
 }
 
@@ -39,8 +43,13 @@ impl<T> BatchLayer<T> {
                 max_in_flight: 64,
                 max_waiting: 100_000,
                 max_partitions: 1000,
+                max_bytes: usize::MAX,
+                max_held_bytes: None,
+                flush_when_idle: false,
             },
             weight: None,
+            bytes: None,
+            split: None,
             key: Callback(Arc::new(|_| ())),
         }
     }
@@ -55,6 +64,8 @@ impl<T> BatchLayer<T> {
             entry: self.entry,
             settings: self.settings,
             weight: self.weight,
+            bytes: self.bytes,
+            split: self.split,
             key: Callback(Arc::new(key)),
         }
     }
@@ -66,6 +77,65 @@ impl<T, K> BatchLayer<T, K> {
     #[must_use]
     pub fn weight(mut self, weight: impl Fn(&T) -> usize + Send + Sync + 'static) -> Self {
         self.weight = Some(Callback(Arc::new(weight)));
+        self
+    }
+
+    /// Measures a request for [`max_bytes`](Self::max_bytes) and [`max_held_bytes`](Self::max_held_bytes).
+    /// Without it, a request has as many bytes as its [`weight`](Self::weight).
+    #[must_use]
+    pub fn bytes(mut self, bytes: impl Fn(&T) -> usize + Send + Sync + 'static) -> Self {
+        self.bytes = Some(Callback(Arc::new(bytes)));
+        self
+    }
+
+    /// A second limit on a batch, beside `max_size`. A request that is too large by itself goes alone.
+    /// Default: none.
+    ///
+    /// # Panics
+    ///
+    /// If `limit` is zero.
+    #[must_use]
+    #[track_caller]
+    pub fn max_bytes(mut self, limit: usize) -> Self {
+        assert!(limit > 0, "max_bytes must be at least 1");
+        self.settings.max_bytes = limit;
+        self
+    }
+
+    /// The most bytes that may be waiting or in flight together. More are refused as `Overloaded`. A
+    /// request that is too large by itself is taken when nothing else is held. Default: none.
+    ///
+    /// # Panics
+    ///
+    /// If `limit` is zero.
+    #[must_use]
+    #[track_caller]
+    pub fn max_held_bytes(mut self, limit: usize) -> Self {
+        assert!(limit > 0, "max_held_bytes must be at least 1");
+        self.settings.max_held_bytes = Some(limit);
+        self
+    }
+
+    /// Whether a batch is sent at once while no other is in flight. Requests then wait for each other
+    /// only while the service is busy, and still for no longer than `flush_timeout`. Default: `false`.
+    #[must_use]
+    pub fn flush_when_idle(mut self, flush: bool) -> Self {
+        self.settings.flush_when_idle = flush;
+        self
+    }
+
+    /// Halves a batch whose error `applies`, such as "too large" or "bad item", and sends the halves
+    /// in turn, until only the items at fault fail. One such item in n costs about 2 log2(n) more calls.
+    ///
+    /// Name only errors after which nothing of the batch has been done. The suite's own errors never
+    /// split a batch. Once 8 items have failed alone and no part has succeeded, the other parts are
+    /// sent once each. Every item is cloned for each call, so make that cheap.
+    #[must_use]
+    pub fn split_on(mut self, applies: impl Fn(&BoxError) -> bool + Send + Sync + 'static) -> Self
+    where
+        T: Clone,
+    {
+        self.split = Some(Split { applies_to: Callback(Arc::new(applies)), clone: T::clone });
         self
     }
 
@@ -132,6 +202,8 @@ impl<T, K> Clone for BatchLayer<T, K> {
             entry: self.entry.clone(),
             settings: self.settings,
             weight: self.weight.clone(),
+            bytes: self.bytes.clone(),
+            split: self.split.clone(),
             key: self.key.clone(),
         }
     }

@@ -6,6 +6,9 @@
 //! until its own deadline. A member that leaves before the flush is not sent, and when all have
 //! left, the call is cancelled.
 //!
+//! The batches of a partition start in order of arrival, so with `max_in_flight(1)` the service sees
+//! every request in order. Each call has a `batch` span, which follows from its members' spans.
+//!
 //! A member with no deadline takes on the batch's, and so can fail by another's. Where that matters,
 //! put a [`TimeoutLayer`](crate::TimeoutLayer) above, which gives every member one.
 //!
@@ -39,10 +42,13 @@ mod future;
 #[cfg(test)]
 mod interleavings;
 mod layer;
+mod member;
+mod owner;
 mod pool;
 mod request;
 mod response;
 mod roster;
+mod send;
 mod service;
 
 pub use self::{

@@ -3,21 +3,26 @@
 use std::{
     collections::HashMap,
     hash::Hash,
-    sync::Arc,
-    task::{Context, Poll, Waker},
+    mem,
+    sync::{Arc, atomic::AtomicUsize},
+    task::Waker,
     time::Duration,
 };
 
 use slab::Slab;
 use tokio::sync::Semaphore;
 
-use super::roster::{Due, Member, Roster, Taken};
+use super::{
+    member::{Held, Member, Size},
+    owner::Owner,
+    roster::Roster,
+};
 use crate::{
     context::shutdown::Shutdown,
     deadline::{Deadline, clock::Moment, error::Error},
     policy::latency::Latency,
     telemetry::site::Site,
-    util::sync::{Mutex, register},
+    util::sync::Mutex,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -28,60 +33,128 @@ pub(super) struct Settings {
     pub(super) max_in_flight: usize,
     pub(super) max_waiting: usize,
     pub(super) max_partitions: usize,
+    pub(super) max_bytes: usize,
+    pub(super) max_held_bytes: Option<usize>,
+    pub(super) flush_when_idle: bool,
 }
 
 pub(super) struct Pool<T, R, K> {
-    settings: Settings,
+    pub(super) settings: Settings,
     pub(super) site: Site,
     pub(super) in_flight: Semaphore,
-    state: Mutex<State<T, R, K>>,
+    pub(super) state: Mutex<State<T, R, K>>,
+    held_bytes: Arc<AtomicUsize>,
 }
 
-struct State<T, R, K> {
-    batches: Slab<Pending<T, R, K>>,
-    /// The batch that is filling, for each partition that has one.
-    open: HashMap<K, usize>,
+pub(super) struct State<T, R, K> {
+    pub(super) batches: Slab<Pending<T, R, K>>,
+    /// The newest batch of each partition, until it has started.
+    newest: HashMap<K, usize>,
     /// The batch that was joined last. Looking there first saves most members the hash.
     latest: usize,
+    /// Batches that take new members.
+    open: usize,
+    /// Batches that are [`Stage::Active`].
+    pub(super) active: usize,
     /// Members that have not been sent.
-    waiting: usize,
+    pub(super) waiting: usize,
     /// Numbers the members, since slab keys are used again.
     serial: u64,
     /// How many members the last batch had, and so the next has room for.
-    usual_len: usize,
-    latency: Latency,
+    pub(super) usual_len: usize,
+    pub(super) latency: Latency,
     /// Twice the time of a slow batch, unless there is none to go by or the last was cut short.
-    lead: Option<Duration>,
+    pub(super) lead: Option<Duration>,
 }
 
-struct Pending<T, R, K> {
-    roster: Roster<T, R>,
-    /// Set while the batch is in `open`.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Stage {
+    Filling,
+    /// Due, or in flight.
+    Active,
+}
+
+pub(super) struct Pending<T, R, K> {
+    pub(super) roster: Roster<T, R>,
+    pub(super) is_open: bool,
+    pub(super) stage: Stage,
+    /// Set until it has started. So long, it is in a list with the others of its partition.
     key: Option<K>,
+    pub(super) ahead: Option<usize>,
+    behind: Option<usize>,
     /// Those that accepted its members, any of which flushes it by closing.
-    shutdowns: Vec<Shutdown>,
-    task: Option<Waker>,
+    pub(super) shutdowns: Vec<Shutdown>,
+    pub(super) task: Option<Waker>,
 }
 
 impl<T, R, K: Hash + Eq> State<T, R, K> {
     /// The batch that is filling for this partition.
     fn filling(&self, key: &K) -> Option<usize> {
         match self.batches.get(self.latest) {
-            Some(batch) if batch.key.as_ref() == Some(key) => Some(self.latest),
-            _ => self.open.get(key).copied(),
+            Some(batch) if batch.is_open && batch.key.as_ref() == Some(key) => Some(self.latest),
+            _ => self.newest.get(key).copied().filter(|index| self.batches[*index].is_open),
         }
     }
 
+    /// Opens a batch, behind the others of its partition.
+    fn open(&mut self, key: K, timeout_at: Deadline) -> usize
+    where
+        K: Clone,
+    {
+        // Many partitions must not each take the room of the busiest.
+        let expected = if self.open == 0 { self.usual_len } else { 0 };
+        let index = self.batches.vacant_key();
+        let ahead = self.newest.insert(key.clone(), index);
+        if let Some(ahead) = ahead {
+            self.batches[ahead].behind = Some(index);
+        }
+        self.open += 1;
+        self.batches.insert(Pending {
+            roster: Roster::new(timeout_at, expected),
+            is_open: true,
+            stage: Stage::Filling,
+            key: Some(key),
+            ahead,
+            behind: None,
+            shutdowns: Vec::new(),
+            task: None,
+        })
+    }
+
     /// Closes a batch to new members. Returns its task's waker.
-    fn seal(&mut self, index: usize) -> Option<Waker> {
+    pub(super) fn seal(&mut self, index: usize) -> Option<Waker> {
         let batch = &mut self.batches[index];
-        self.open.remove(&batch.key.take()?);
-        batch.task.take()
+        let was_open = mem::take(&mut batch.is_open);
+        self.open -= usize::from(was_open);
+        batch.task.take_if(|_| was_open)
+    }
+
+    pub(super) fn activate(&mut self, index: usize) {
+        let before = mem::replace(&mut self.batches[index].stage, Stage::Active);
+        self.active += usize::from(before == Stage::Filling);
+    }
+
+    /// Takes a batch out of its partition's order. Returns the waker of the one that is first now.
+    pub(super) fn unlink(&mut self, index: usize) -> Option<Waker> {
+        let batch = &mut self.batches[index];
+        let (key, ahead, behind) = (batch.key.take()?, batch.ahead.take(), batch.behind.take());
+        if let Some(ahead) = ahead {
+            self.batches[ahead].behind = behind;
+        }
+        let Some(behind) = behind else {
+            match ahead {
+                Some(ahead) => self.newest.insert(key, ahead),
+                None => self.newest.remove(&key),
+            };
+            return None;
+        };
+        self.batches[behind].ahead = ahead;
+        self.batches[behind].task.take_if(|_| ahead.is_none())
     }
 
     /// A call was given up. If its batch was held back for too long, so would all after it be,
     /// with no sample ever to correct that.
-    fn cut_short(&mut self) {
+    pub(super) fn cut_short(&mut self) {
         self.latency.cancelled();
         self.lead = None;
     }
@@ -101,9 +174,12 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
             settings,
             site,
             in_flight: Semaphore::new(settings.max_in_flight.min(Semaphore::MAX_PERMITS)),
+            held_bytes: Arc::default(),
             state: Mutex::new(State {
                 batches: Slab::new(),
-                open: HashMap::new(),
+                newest: HashMap::new(),
+                open: 0,
+                active: 0,
                 latest: 0,
                 waiting: 0,
                 serial: 0,
@@ -112,6 +188,16 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
                 lead: None,
             }),
         })
+    }
+
+    /// Counts a request toward `max_held_bytes`, if that is set.
+    #[inline]
+    pub(super) fn hold(&self, bytes: usize) -> Result<Option<Held>, Error> {
+        let hold = |limit| {
+            let full = || Error::overloaded(self.site.name(), "max_held_bytes", limit);
+            Held::take(&self.held_bytes, bytes, limit).ok_or_else(full)
+        };
+        self.settings.max_held_bytes.map(hold).transpose()
     }
 
     /// Adds a member to its partition's batch. If that opens a batch, the caller must see to it
@@ -127,6 +213,8 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
         K: Clone,
     {
         let settings = &self.settings;
+        let (size, limit) =
+            (member.caller.size, Size { weight: settings.max_size, bytes: settings.max_bytes });
         let full = |setting, limit| Err(Error::overloaded(self.site.name(), setting, limit));
         // Declared first, so that users' values are dropped after the lock is.
         let mut expired = Vec::new();
@@ -138,44 +226,38 @@ impl<T, R, K: Hash + Eq> Pool<T, R, K> {
         let mut displaced = None;
         if let Some(index) = found {
             let roster = &mut state.batches[index].roster;
-            if roster.weight.saturating_add(member.weight) >= settings.max_size {
+            if roster.size.plus(size).reaches(limit) {
                 roster.remove_expired(now, &mut expired);
             }
-            if roster.weight.saturating_add(member.weight) > settings.max_size {
+            if roster.size.plus(size).exceeds(limit) {
                 (displaced, found) = (state.seal(index), None);
             }
             state.waiting -= expired.len();
-        } else if state.open.len() >= settings.max_partitions {
+        } else if state.open >= settings.max_partitions {
             return full("max_partitions", settings.max_partitions);
         }
-        let index = found.unwrap_or_else(|| {
-            // Many partitions must not each take the room of the busiest.
-            let expected = if state.open.is_empty() { state.usual_len } else { 0 };
-            let index = state.batches.insert(Pending {
-                roster: Roster::new(Deadline::on(now).plus(settings.flush_timeout), expected),
-                key: Some(key.clone()),
-                shutdowns: Vec::new(),
-                task: None,
-            });
-            state.open.insert(key, index);
-            index
-        });
+        let index = found
+            .unwrap_or_else(|| state.open(key, Deadline::on(now).plus(settings.flush_timeout)));
+        if settings.flush_when_idle && state.active == 0 && found.is_none() {
+            state.activate(index);
+        }
 
         state.latest = index;
         state.waiting += 1;
         state.serial += 1;
         let serial = state.serial;
-        let flush_by = member.deadline.map(|it| state.flush_by(it, settings.flush_margin, now));
+        let flush_by =
+            member.caller.deadline.map(|it| state.flush_by(it, settings.flush_margin, now));
         let batch = &mut state.batches[index];
         let mut has_news = flush_by.is_some_and(|at| at < batch.roster.flush_at);
-        for shutdown in member.tickets.shutdowns() {
+        for shutdown in member.caller.tickets.shutdowns() {
             if !batch.shutdowns.iter().any(|known| known.is(shutdown)) {
                 batch.shutdowns.push(shutdown.clone());
                 has_news = true;
             }
         }
         let slot = batch.roster.add(serial, member, flush_by);
-        let task = match batch.roster.weight >= settings.max_size {
+        let task = match batch.roster.size.reaches(limit) {
             true => state.seal(index),
             false => batch.task.take_if(|_| has_news),
         };
@@ -229,75 +311,13 @@ impl<T, R, K: Hash + Eq> Drop for Seat<T, R, K> {
     }
 }
 
-/// The flushing task's hold on a batch. Dropping it fails any member that is left.
-pub(super) struct Owner<T, R, K: Hash + Eq> {
-    pub(super) pool: Arc<Pool<T, R, K>>,
-    index: usize,
-}
-
-impl<T, R, K: Hash + Eq> Owner<T, R, K> {
-    /// Ready once every member has left. It also has the task woken by any change in
-    /// [`due`](Self::due).
-    pub(super) fn poll_deserted(&self, cx: &Context<'_>) -> Poll<()> {
-        let mut state = self.pool.state.lock();
-        let batch = &mut state.batches[self.index];
-        if batch.roster.is_empty() {
-            return Poll::Ready(());
-        }
-        register(&mut batch.task, cx.waker());
-        Poll::Pending
-    }
-
-    /// Whether it is time to flush, and the shutdowns that the members were accepted by.
-    pub(super) fn due(&self, now: Moment) -> (Due, Vec<Shutdown>) {
-        let mut state = self.pool.state.lock();
-        let batch = &mut state.batches[self.index];
-        (batch.roster.due(batch.key.is_none(), now), batch.shutdowns.clone())
-    }
-
-    /// Takes the members that are to be sent, in order of arrival.
-    pub(super) fn take(&self, now: Moment) -> Taken<T, R> {
-        let mut expired = Vec::new();
-        let mut state = self.pool.state.lock();
-        let task = state.seal(self.index);
-        let batch = &mut state.batches[self.index];
-        batch.task = batch.task.take().or(task);
-        batch.roster.remove_expired(now, &mut expired);
-        let members = batch.roster.take();
-        state.waiting -= expired.len() + members.items.len();
-        state.usual_len = members.items.len();
-        members
-    }
-
-    /// Takes note of a batch that succeeded, so long after it was due.
-    pub(super) fn succeeded(&self, took: Duration, had: Option<Duration>) {
-        let mut state = self.pool.state.lock();
-        state.latency.record(took, had);
-        state.lead = state.latency.quantile(0.99).map(|slow| slow.saturating_mul(2));
-    }
-
-    /// Takes note of a batch that ran out of time.
-    pub(super) fn cut_short(&self) {
-        self.pool.state.lock().cut_short();
-    }
-}
-
-impl<T, R, K: Hash + Eq> Drop for Owner<T, R, K> {
-    fn drop(&mut self) {
-        let mut state = self.pool.state.lock();
-        let task = state.seal(self.index);
-        let mut batch = state.batches.remove(self.index);
-        let unsent = batch.roster.take();
-        state.waiting -= unsent.items.len();
-        drop(state);
-        drop(task);
-    }
-}
-
 #[cfg(test)]
 impl<T, R, K> Pool<T, R, K> {
     pub(super) fn is_empty(&self) -> bool {
         let state = self.state.lock();
-        state.batches.is_empty() && state.open.is_empty() && state.waiting == 0
+        state.batches.is_empty()
+            && state.newest.is_empty()
+            && state.open + state.active == 0
+            && state.waiting == 0
     }
 }

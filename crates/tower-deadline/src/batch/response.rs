@@ -4,6 +4,7 @@ use std::{error::Error as StdError, fmt, io, iter, sync::Arc};
 
 use tokio::sync::oneshot;
 
+use super::member::Caller;
 use crate::deadline::{error::Error, sources::BoxError};
 
 /// Where one member's result goes.
@@ -42,14 +43,14 @@ impl<R> BatchResponse<R> {
     }
 }
 
-pub(super) fn deliver<R>(outcome: Result<BatchResponse<R>, BoxError>, replies: Vec<Reply<R>>) {
-    let members = replies.len();
+pub(super) fn deliver<R>(outcome: Result<BatchResponse<R>, BoxError>, callers: Vec<Caller<R>>) {
+    let members = callers.len();
     let results = match outcome.map(|response| response.0) {
         Ok(Answers::Each(results)) if results.len() == members => results,
         Ok(Answers::Each(results)) => {
             let message =
                 format!("a batch of {members} was answered with {} results", results.len());
-            return deliver(Err(message.into()), replies);
+            return deliver(Err(message.into()), callers);
         }
         Ok(Answers::All(response, clone)) => (0..members).map(|_| Ok(clone(&response))).collect(),
         Err(error) if members == 1 => vec![Err(error)],
@@ -58,7 +59,9 @@ pub(super) fn deliver<R>(outcome: Result<BatchResponse<R>, BoxError>, replies: V
             iter::repeat_with(|| Err(copy(&error))).take(members).collect()
         }
     };
-    for (reply, result) in iter::zip(replies, results) {
+    for (Caller { reply, _held, .. }, result) in iter::zip(callers, results) {
+        // Its caller may send the next request at once.
+        drop(_held);
         // A member that has left has no use for its result.
         let _ = reply.send(result);
     }

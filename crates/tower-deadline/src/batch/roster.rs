@@ -2,22 +2,11 @@
 
 use slab::Slab;
 
-use super::response::Reply;
+use super::member::{Member, Size};
 use crate::{
-    context::tickets::Tickets,
-    deadline::{Deadline, clock::Moment, earliest, priority::Priority},
+    deadline::{Deadline, clock::Moment, earliest},
     telemetry::metric::Metric,
 };
-
-/// One request in a batch.
-pub(super) struct Member<T, R> {
-    pub(super) item: T,
-    pub(super) reply: Reply<R>,
-    pub(super) weight: usize,
-    pub(super) deadline: Option<Deadline>,
-    pub(super) priority: Option<Priority>,
-    pub(super) tickets: Tickets,
-}
 
 pub(super) enum Due {
     /// With the reason, as it is counted.
@@ -27,7 +16,7 @@ pub(super) enum Due {
 
 pub(super) struct Roster<T, R> {
     entries: Slab<Entry<T, R>>,
-    pub(super) weight: usize,
+    pub(super) size: Size,
     /// The end of `flush_timeout`.
     timeout_at: Deadline,
     // These two are never too late, but can be too early after a member has left.
@@ -46,7 +35,7 @@ impl<T, R> Roster<T, R> {
     pub(super) fn new(timeout_at: Deadline, expected: usize) -> Self {
         Self {
             entries: Slab::with_capacity(expected),
-            weight: 0,
+            size: Size::default(),
             timeout_at,
             flush_at: timeout_at,
             first_expiry: None,
@@ -64,9 +53,9 @@ impl<T, R> Roster<T, R> {
         member: Member<T, R>,
         flush_by: Option<Deadline>,
     ) -> usize {
-        self.weight += member.weight;
+        self.size = self.size.plus(member.caller.size);
         self.flush_at = flush_by.map_or(self.flush_at, |at| at.min(self.flush_at));
-        self.first_expiry = earliest(self.first_expiry, member.deadline);
+        self.first_expiry = earliest(self.first_expiry, member.caller.deadline);
         self.entries.insert(Entry { serial, flush_by, member: Some(member) })
     }
 
@@ -75,7 +64,7 @@ impl<T, R> Roster<T, R> {
     pub(super) fn remove(&mut self, slot: usize, serial: u64) -> Option<Option<Member<T, R>>> {
         self.entries.get(slot).filter(|entry| entry.serial == serial)?;
         let member = self.entries.remove(slot).member;
-        self.weight -= member.as_ref().map_or(0, |member| member.weight);
+        self.size = member.as_ref().map_or(self.size, |it| self.size.minus(it.caller.size));
         Some(member)
     }
 
@@ -87,21 +76,19 @@ impl<T, R> Roster<T, R> {
         }
         self.first_expiry = None;
         self.entries.retain(|_, entry| {
-            let Some(member) = entry.member.take_if(|member| is_expired(member.deadline)) else {
-                let deadline = entry.member.as_ref().and_then(|member| member.deadline);
+            let Some(member) = entry.member.take_if(|member| is_expired(member.caller.deadline))
+            else {
+                let deadline = entry.member.as_ref().and_then(|member| member.caller.deadline);
                 self.first_expiry = earliest(self.first_expiry, deadline);
                 return true;
             };
-            self.weight -= member.weight;
+            self.size = self.size.minus(member.caller.size);
             expired.push(member);
             false
         });
     }
 
-    pub(super) fn due(&mut self, is_full: bool, now: Moment) -> Due {
-        if is_full {
-            return Due::Now(Metric::FlushFull);
-        }
+    pub(super) fn due(&mut self, now: Moment) -> Due {
         if self.flush_at.moment() <= now {
             let urgent = self.entries.iter().filter_map(|(_, entry)| entry.flush_by);
             self.flush_at = urgent.fold(self.timeout_at, Deadline::min);
@@ -114,36 +101,12 @@ impl<T, R> Roster<T, R> {
     }
 
     /// Takes the members that have not been sent, in order of arrival.
-    pub(super) fn take(&mut self) -> Taken<T, R> {
+    pub(super) fn take(&mut self) -> Vec<Member<T, R>> {
         let unsent = self.entries.iter_mut().map(|(_, entry)| entry);
         let mut entries: Vec<_> = unsent.filter(|entry| entry.member.is_some()).collect();
         entries.sort_unstable_by_key(|entry| entry.serial);
-        let mut taken = Taken {
-            items: Vec::with_capacity(entries.len()),
-            replies: Vec::with_capacity(entries.len()),
-            tickets: Vec::new(),
-            deadline: None,
-            priority: None,
-            weight: self.weight,
-        };
-        for member in entries.into_iter().filter_map(|entry| entry.member.take()) {
-            taken.items.push(member.item);
-            taken.replies.push(member.reply);
-            taken.tickets.push(member.tickets);
-            taken.priority = taken.priority.max(member.priority.or(Some(Priority::Normal)));
-            taken.deadline = taken.deadline.max(member.deadline);
-        }
-        taken
+        let mut members = Vec::with_capacity(entries.len());
+        members.extend(entries.into_iter().filter_map(|entry| entry.member.take()));
+        members
     }
-}
-
-/// The members of a batch that is about to be sent.
-pub(super) struct Taken<T, R> {
-    pub(super) items: Vec<T>,
-    pub(super) replies: Vec<Reply<R>>,
-    pub(super) tickets: Vec<Tickets>,
-    pub(super) priority: Option<Priority>,
-    /// The latest among the members that have one.
-    pub(super) deadline: Option<Deadline>,
-    pub(super) weight: usize,
 }

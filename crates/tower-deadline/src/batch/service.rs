@@ -12,10 +12,10 @@ use super::{
     flush,
     future::{Awaiting, ResponseFuture},
     layer::BatchLayer,
+    member::{Caller, Member, Size},
     pool::Pool,
     request::Batch,
     response::BatchResponse,
-    roster::Member,
 };
 use crate::{
     deadline::{request::HasDeadline, sources::BoxError},
@@ -78,18 +78,21 @@ where
             let (limit, tickets) = (admitted.limit(), admitted.guard.scope.tickets().held());
             let key = (layer.key.0)(&item);
             let weight = layer.weight.as_ref().map_or(1, |weight| (weight.0)(&item));
+            let bytes = layer.bytes.as_ref().map_or(weight, |bytes| (bytes.0)(&item));
             let (reply, result) = oneshot::channel();
-            let member = Member {
-                item,
+            let caller = Caller {
                 reply,
-                weight,
+                size: Size { weight, bytes },
                 deadline: limit.deadline,
                 priority: admitted.guard.scope.priority(),
                 tickets,
+                span: tracing::Span::current(),
+                _held: self.pool.hold(bytes)?,
             };
+            let member = Member { item, caller };
             let (seat, opened) = self.pool.join(key, member, limit.since)?;
             if let Some(batch) = opened {
-                tokio::spawn(flush::run(batch, self.inner.clone()));
+                tokio::spawn(flush::run(batch, self.inner.clone(), layer.split.clone()));
             }
             Ok(admitted.polled_even_if_late().run(|| Awaiting::new(seat, result, &limit)))
         });

@@ -203,3 +203,15 @@ impl<S, C: Clone, K: Clone> Layer<S> for CircuitBreakerLayer<C, K> {
         CircuitBreaker::new(inner, Arc::new(self.clone()))
     }
 }
+
+#[cfg(feature = "serde")]
+impl CircuitBreakerLayer {
+    /// Takes over the state of the layer that it replaces.
+    pub(crate) fn succeed(&mut self, old: &Self) {
+        self.circuits = old.circuits.clone();
+    }
+
+    pub(crate) fn is_unready_when_open(&self) -> bool {
+        self.settings.unready_when_open
+    }
+}

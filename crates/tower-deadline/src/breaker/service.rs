@@ -29,6 +29,8 @@ pub struct CircuitBreaker<S, C = Preset, K = ()> {
     readiness: Readiness,
     reopening: Option<Reopening>,
     has_sender: Arc<AtomicBool>,
+    /// A service above has asked [`poll_closed`](Self::poll_closed), so an open circuit refuses.
+    is_asked_above: bool,
 }
 
 impl<S, C, K> CircuitBreaker<S, C, K> {
@@ -48,6 +50,7 @@ impl<S, C, K> CircuitBreaker<S, C, K> {
             readiness: Readiness::default(),
             reopening: None,
             has_sender,
+            is_asked_above: false,
         }
     }
 
@@ -83,7 +86,8 @@ struct Reopening {
 
 impl<S: Clone, C, K> Clone for CircuitBreaker<S, C, K> {
     fn clone(&self) -> Self {
-        Self::sharing(self.inner.clone(), self.layer.clone(), self.has_sender.clone())
+        let clone = Self::sharing(self.inner.clone(), self.layer.clone(), self.has_sender.clone());
+        Self { is_asked_above: self.is_asked_above, ..clone }
     }
 }
 
@@ -102,7 +106,10 @@ where
     /// for a dead server in order to be refused. With `unready_when_open`, an open one is not ready.
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         self.refusal = None;
-        if self.layer.settings.unready_when_open && self.poll_circuit(cx).is_pending() {
+        if self.layer.settings.unready_when_open
+            && !self.is_asked_above
+            && self.poll_circuit(cx).is_pending()
+        {
             return self.readiness.poll::<BoxError>(Poll::Pending, cx);
         }
         let inner = self.inner.poll_ready(cx);
@@ -141,5 +148,25 @@ where
             Ok(admitted.run(|| Counted::new(self.inner.call(request), nature, layer.clone(), pass)))
         });
         ResponseFuture::new(call.unwrap_or_else(Guarded::refused))
+    }
+}
+
+#[cfg(feature = "serde")]
+impl<S> CircuitBreaker<S> {
+    /// For a stack that has a sender, and waits for an open circuit by itself.
+    pub(crate) fn in_stack(inner: S, layer: &Arc<CircuitBreakerLayer>) -> Self {
+        static YES: std::sync::LazyLock<Arc<AtomicBool>> =
+            std::sync::LazyLock::new(|| Arc::new(true.into()));
+        Self { is_asked_above: true, ..Self::sharing(inner, layer.clone(), YES.clone()) }
+    }
+
+    pub(crate) fn is_of(&self, layer: &Arc<CircuitBreakerLayer>) -> bool {
+        Arc::ptr_eq(&self.layer, layer)
+    }
+
+    /// Ready when the circuit would let a call through, or at the current deadline.
+    pub(crate) fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        let circuit = self.poll_circuit(cx).map(Ok::<_, BoxError>);
+        self.readiness.poll(circuit, cx)
     }
 }

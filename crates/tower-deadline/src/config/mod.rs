@@ -30,22 +30,34 @@
 #[macro_use]
 mod section;
 
+mod call_policy;
+mod change;
 mod client;
+mod client_service;
+mod client_stack;
 mod duration;
 mod optional;
 mod read;
+mod reload;
+mod routes;
 mod server;
-mod service;
-mod stack;
+mod server_stack;
+mod service_config;
 mod value;
 mod warning;
 
 use self::value::{Field, Refusal};
 pub use self::{
+    call_policy::CallPolicy,
+    change::Change,
     client::{BreakerConfig, HedgeConfig, RetryConfig, SenderConfig, TimeoutConfig},
+    client_service::ClientService,
+    client_stack::ClientStack,
+    reload::{ReloadError, ReloadableClient, ReloadableServer, Reloader},
+    routes::ClientConfig,
     server::{BatchConfig, QueueConfig, ReceiverConfig},
-    service::{ClientService, ServerService},
-    stack::{ClientStack, ServerStack},
+    server_stack::{ServerService, ServerStack},
+    service_config::ServiceConfig,
     warning::Warning,
 };
 
@@ -70,12 +82,16 @@ pub struct Config {
     pub timeout: Option<TimeoutConfig>,
     /// The `[sender]` table.
     pub sender: SenderConfig,
+    /// The `[client]` table.
+    pub client: ClientConfig,
 }
 
 impl Config {
     fn read(field: &Field<'_>) -> Result<Self, Refusal> {
-        let names =
-            ["receiver", "batch", "queue", "retry", "hedge", "breaker", "timeout", "sender"];
+        let names = [
+            "receiver", "batch", "queue", "retry", "hedge", "breaker", "timeout", "sender",
+            "client",
+        ];
         let table = field.table(&names)?;
         Ok(Self {
             receiver: table.get("receiver", ReceiverConfig::read)?.unwrap_or_default(),
@@ -86,6 +102,7 @@ impl Config {
             breaker: table.get("breaker", BreakerConfig::read)?,
             timeout: table.get("timeout", TimeoutConfig::read)?,
             sender: table.get("sender", SenderConfig::read)?.unwrap_or_default(),
+            client: table.get("client", ClientConfig::read)?.unwrap_or_default(),
         })
     }
 }

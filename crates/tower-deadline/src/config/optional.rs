@@ -6,7 +6,6 @@ use futures_util::{
     TryFutureExt,
     future::{Either, ErrInto},
 };
-use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::deadline::sources::BoxError;
@@ -16,11 +15,18 @@ use crate::deadline::sources::BoxError;
 pub struct Optional<L, S>(Either<L, S>);
 
 impl<L, S> Optional<L, S> {
-    pub(super) fn new(layer: Option<&impl Layer<S, Service = L>>, inner: S) -> Self {
+    pub(super) fn new<T>(layer: Option<&T>, inner: S, wrap: impl FnOnce(&T, S) -> L) -> Self {
         Self(match layer {
-            Some(layer) => Either::Left(layer.layer(inner)),
+            Some(layer) => Either::Left(wrap(layer, inner)),
             None => Either::Right(inner),
         })
+    }
+
+    pub(super) fn inner(&self, unwrap: fn(&L) -> &S) -> &S {
+        match &self.0 {
+            Either::Left(layered) => unwrap(layered),
+            Either::Right(inner) => inner,
+        }
     }
 }
 

@@ -154,10 +154,42 @@ pub(super) fn dialect(field: &Field<'_>) -> Read<Dialect> {
 
 pub(super) fn list<T>(item: impl Fn(&Field<'_>) -> Read<T>) -> impl Fn(&Field<'_>) -> Read<Vec<T>> {
     move |field| {
-        let Value::List(values) = field.value else {
-            return Err(field.refuse("write a list, in square brackets"));
+        // An environment variable is one text, or one variable for each index.
+        let words: Vec<_>;
+        let values: Vec<_> = match field.value {
+            Value::List(values) => values.iter().collect(),
+            Value::Integer(_) => vec![field.value],
+            Value::Text(text) => {
+                let inside = text.trim().strip_prefix('[').and_then(|it| it.strip_suffix(']'));
+                let parts =
+                    inside.unwrap_or(text).split(',').map(|it| it.trim().trim_matches(['"', '\'']));
+                words = parts
+                    .filter(|it| !it.is_empty())
+                    .map(|it| Value::Text(it.to_owned()))
+                    .collect();
+                words.iter().collect()
+            }
+            Value::Table(entries)
+                if !entries.is_empty()
+                    && entries.iter().all(|(key, _)| key.parse::<u16>().is_ok()) =>
+            {
+                entries.iter().map(|(_, value)| value).collect()
+            }
+            _ => return Err(field.refuse("write a list, in square brackets")),
         };
         let at = |(index, value)| item(&Field::new(format!("{}[{index}]", field.path), value));
-        values.iter().enumerate().map(at).collect()
+        values.into_iter().enumerate().map(at).collect()
+    }
+}
+
+/// A table that can also be `true`, for one with no keys, or `false`, which is `None`.
+pub(super) fn switchable<T: Default>(
+    table: fn(&Field<'_>) -> Read<T>,
+) -> impl Fn(&Field<'_>) -> Read<Option<T>> {
+    move |field| match field.value {
+        Value::Table(_) | Value::Nothing => table(field).map(Some),
+        _ => flag(field)
+            .map(|is_on| is_on.then(T::default))
+            .map_err(|it| it + ", or a table of keys"),
     }
 }

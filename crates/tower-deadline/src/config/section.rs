@@ -37,6 +37,19 @@ macro_rules! section {
                 $($check(&section, field)?;)?
                 Ok(section)
             }
+
+            /// These settings, with those of `base` for the keys that are left out.
+            #[allow(dead_code, reason = "only some tables can be overridden")]
+            pub(super) fn or(&self, base: &Self) -> Self {
+                Self { $($key: self.$key.clone().or_else(|| base.$key.clone()),)* }
+            }
+        }
+
+        impl $crate::config::change::Listed for $name {
+            fn list(&self, path: &str, keys: &mut $crate::config::change::Keys) {
+                keys.table(path);
+                $($crate::config::change::Listed::list(&self.$key, &format!("{path}.{}", stringify!($key)), keys);)*
+            }
         }
     };
 }

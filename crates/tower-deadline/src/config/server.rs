@@ -96,6 +96,9 @@ section! {
         max_in_flight: usize = positive_count,
         max_waiting: usize = positive_count,
         max_partitions: usize = positive_count,
+        max_bytes: usize = positive_count,
+        max_held_bytes: usize = positive_count,
+        flush_when_idle: bool = flag,
         name: String = name,
     }
 }
@@ -104,7 +107,8 @@ impl BatchConfig {
     /// A layer with these settings.
     pub fn layer<T>(&self) -> BatchLayer<T> {
         let layer = BatchLayer::new(self.max_size.unwrap_or(512), self.flush_timeout());
-        apply!(self => layer; flush_margin, max_in_flight, max_waiting, max_partitions, name)
+        apply!(self => layer; flush_margin, max_in_flight, max_waiting, max_partitions, max_bytes,
+            max_held_bytes, flush_when_idle, name)
     }
 
     pub(super) fn flush_timeout(&self) -> Duration {

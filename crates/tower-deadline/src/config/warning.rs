@@ -4,9 +4,9 @@ use std::{fmt, time::Duration};
 
 use super::{Config, client::TimeoutConfig};
 
-/// Settings that defeat each other. Its text names the keys and the mend.
+/// Settings that load, and may not do what was meant. Its text names the keys.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Warning(String);
+pub struct Warning(pub(super) String);
 
 impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -46,7 +46,7 @@ impl Scope {
     }
 
     /// For `Priority::scope`.
-    pub(super) fn prioritised(priority: Priority) -> Self {
+    pub(crate) fn prioritised(priority: Priority) -> Self {
         let origin =
             RequestContext::with(|it| it.explicit()).map_or(Origin::Passive, Origin::Explicit);
         Self::new(origin, Deadline::current(), Some(priority))

@@ -65,6 +65,13 @@ pub trait HasDeadline {
         self.deadline()
     }
 
+    /// Likewise for [`call_timeout`](Self::call_timeout).
+    #[doc(hidden)]
+    #[inline]
+    fn read_call_timeout(&mut self) -> Option<CallTimeout> {
+        self.call_timeout()
+    }
+
     #[doc(hidden)]
     #[inline]
     fn carried(&mut self) -> Option<Carried>
@@ -276,6 +283,13 @@ impl CallInfo {
     /// The host and port, if the request names them.
     pub fn destination(&self) -> Option<&str> {
         destination(&self.uri)
+    }
+
+    /// With the scheme's port if none is named.
+    #[cfg(feature = "serde")]
+    pub(crate) fn host_and_port(&self) -> (Option<&str>, Option<u16>) {
+        let usual = self.uri.scheme_str().map(|scheme| if scheme == "https" { 443 } else { 80 });
+        (self.uri.host(), self.uri.port_u16().or(usual))
     }
 }
 

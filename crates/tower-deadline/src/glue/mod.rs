@@ -4,6 +4,8 @@
 pub(crate) mod axum;
 #[cfg(feature = "reqwest")]
 pub(crate) mod reqwest;
+#[cfg(feature = "reqwest-middleware")]
+mod reqwest_middleware;
 #[cfg(feature = "tonic")]
 mod tonic;
 mod tower;

@@ -17,7 +17,7 @@ use tower_service::Service;
 use crate::{
     deadline::{
         Deadline,
-        request::{CallInfo, HasDeadline, store},
+        request::{CallInfo, CallTimeout, HasDeadline, store},
         sources::BoxError,
     },
     policy::{
@@ -49,6 +49,32 @@ use crate::{
 pub trait RequestBuilderExt: Sealed {
     /// Like `send`, through a default [`SenderDeadlineLayer`].
     fn send_with_deadline(self) -> impl Future<Output = Result<Response, BoxError>> + Send;
+
+    /// The same with a concrete error, which `?` can turn into an `anyhow::Error`.
+    fn send_by_deadline(self) -> impl Future<Output = Result<Response, SendError>> + Send;
+
+    /// Like `build`, for a request that brings its own limit to the timeouts of a stack.
+    ///
+    /// # Errors
+    ///
+    /// As for `build`.
+    fn build_with_call_timeout(self, timeout: CallTimeout) -> reqwest::Result<Request>;
+}
+
+/// The error of [`RequestBuilderExt::send_by_deadline`]. Its source is the suite's error or reqwest's.
+#[derive(Debug)]
+pub struct SendError(pub(super) BoxError);
+
+impl std::fmt::Display for SendError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl std::error::Error for SendError {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&*self.0)
+    }
 }
 
 impl RequestBuilderExt for RequestBuilder {
@@ -57,6 +83,16 @@ impl RequestBuilderExt for RequestBuilder {
         let (client, request) = self.build_split();
         // A `reqwest::Client` is always ready.
         LAYER.layer(client).call(request?).await
+    }
+
+    async fn send_by_deadline(self) -> Result<Response, SendError> {
+        self.send_with_deadline().await.map_err(SendError)
+    }
+
+    fn build_with_call_timeout(self, timeout: CallTimeout) -> reqwest::Result<Request> {
+        let mut request = self.build()?;
+        request.with_extensions(|extensions| extensions.insert(timeout));
+        Ok(request)
     }
 }
 
@@ -75,6 +111,14 @@ impl HasDeadline for Request {
     }
 
     fn read_deadline(&mut self) -> Option<Deadline> {
+        self.with_extensions(|extensions| extensions.get().copied())?
+    }
+
+    fn call_timeout(&self) -> Option<CallTimeout> {
+        self.try_clone()?.read_call_timeout()
+    }
+
+    fn read_call_timeout(&mut self) -> Option<CallTimeout> {
         self.with_extensions(|extensions| extensions.get().copied())?
     }
 

@@ -177,3 +177,22 @@ impl<S, C: Clone> Layer<S> for HedgeLayer<C> {
         Hedge { inner, layer: Arc::new(self.clone()) }
     }
 }
+
+#[cfg(feature = "serde")]
+impl HedgeLayer {
+    /// Takes over the state of the layer that it replaces.
+    pub(crate) fn succeed(&mut self, old: &Self) {
+        Budget::succeed(&mut self.budget, &old.budget);
+        self.latency = old.latency.clone();
+    }
+
+    /// Like `layer`, with no copy of the settings.
+    pub(crate) fn shared<S>(self: &Arc<Self>, inner: S) -> Hedge<S> {
+        Hedge { inner, layer: self.clone() }
+    }
+
+    /// By a gRPC service config: it repeats only these `codes`, and has no budget but the `throttle`.
+    pub(crate) fn for_codes(codes: &[u8], throttle: Option<Arc<Budget>>) -> Self {
+        Self { budget: throttle, ..Self::with(Preset::grpc_codes(codes)) }
+    }
+}

@@ -114,6 +114,7 @@ impl<S, C, O: Original> Plan<S, C, O> {
         health: Health,
         others_running: bool,
     ) -> bool {
+        self.layer.budget.iter().for_each(|budget| budget.observe(again, health));
         self.succeeded = health == Health::Good && matches!(again, Again::Never | Again::Final);
         if self.succeeded && attempt > 0 && self.attempts > 1 {
             self.limit.site.count(Metric::HedgeWon);

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::classify::{Again, Health};
 use crate::{deadline::clock::Moment, util::sync::Mutex};
 
 /// The balance is in millionths of an attempt.
@@ -19,6 +20,8 @@ pub(crate) struct Budget {
     capacity: u64,
     balance: AtomicU64,
     refilled: Mutex<Option<Moment>>,
+    /// Set for gRPC's `retryThrottling`, where results move the balance and attempts do not.
+    per_success: Option<u64>,
 }
 
 impl Budget {
@@ -39,6 +42,48 @@ impl Budget {
             capacity: (10 * per_second + 100 * per_request).max(ATTEMPT),
             balance: AtomicU64::new(10 * per_second),
             refilled: Mutex::new(None),
+            per_success: None,
+        }
+    }
+
+    /// By gRFC A6: a failure costs one of `max_tokens`, a success earns `ratio`, and there are no extra
+    /// attempts with half or less.
+    #[cfg(feature = "serde")]
+    pub(crate) fn throttle(max_tokens: f64, ratio: f64) -> Self {
+        let [capacity, per_success] =
+            [max_tokens, ratio].map(|it| (it * ATTEMPT as f64).round() as u64);
+        Self {
+            capacity,
+            balance: capacity.into(),
+            per_success: Some(per_success),
+            ..Self::new(0.0, 0)
+        }
+    }
+
+    /// Has `new` go on from `old`: as the same budget if its terms are the same, and else with its balance.
+    #[cfg(feature = "serde")]
+    pub(crate) fn succeed(
+        new: &mut Option<std::sync::Arc<Self>>,
+        old: &Option<std::sync::Arc<Self>>,
+    ) {
+        let (Some(new), Some(old)) = (new, old) else { return };
+        let terms = |it: &Self| (it.per_request, it.per_second, it.capacity, it.per_success);
+        if terms(new) == terms(old) {
+            *new = old.clone();
+        } else if new.per_success.is_none() && old.per_success.is_none() {
+            new.balance.store(old.balance.load(Relaxed).min(new.capacity), Relaxed);
+        }
+    }
+
+    /// Takes note of an attempt's result.
+    #[inline]
+    pub(crate) fn observe(&self, again: Again, health: Health) {
+        match (self.per_success, again) {
+            (Some(earned), Again::Never) if health == Health::Good => self.add(earned),
+            (None, _) | (_, Again::Never | Again::Final | Again::Unprocessed) => {}
+            _ => drop(
+                self.balance.fetch_update(Relaxed, Relaxed, |it| Some(it.saturating_sub(ATTEMPT))),
+            ),
         }
     }
 
@@ -50,6 +95,9 @@ impl Budget {
 
     /// Pays for one extra attempt, if the balance allows it.
     pub(crate) fn withdraw(&self, now: Moment) -> bool {
+        if self.per_success.is_some() {
+            return self.balance.load(Relaxed) > self.capacity / 2;
+        }
         let elapsed = {
             let mut refilled = self.refilled.lock();
             let last = refilled.get_or_insert(now);

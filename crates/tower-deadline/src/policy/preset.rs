@@ -74,6 +74,11 @@ impl Preset {
         Self::new(Rules::Grpc, &[UNAVAILABLE])
     }
 
+    #[cfg(feature = "serde")]
+    pub(crate) fn grpc_codes(codes: &[u8]) -> Self {
+        Self::new(Rules::Grpc, codes)
+    }
+
     pub(crate) fn otlp() -> Self {
         let codes = [CANCELLED, DEADLINE_EXCEEDED, ABORTED, OUT_OF_RANGE, UNAVAILABLE, DATA_LOSS];
         Self::new(Rules::Otlp, &codes)
@@ -82,7 +87,7 @@ impl Preset {
     fn new(rules: Rules, codes: &[u8]) -> Self {
         Self {
             rules,
-            codes: codes.iter().map(|code| 1 << code).sum(),
+            codes: codes.iter().fold(0, |bits, code| bits | 1 << code),
             statuses: Vec::new(),
             timeouts: rules != Rules::Grpc,
         }
@@ -105,7 +110,8 @@ impl Preset {
 
     fn response(&self, nature: Nature, status: StatusCode, headers: &HeaderMap) -> (Again, Health) {
         // gRPC reads these as UNAVAILABLE too, when a proxy sends them.
-        let is_transient = matches!(status.as_u16(), 429 | 502..=504);
+        let is_transient = matches!(status.as_u16(), 429 | 502..=504)
+            && (self.rules != Rules::Grpc || self.codes & 1 << UNAVAILABLE != 0);
         if let Some(code) = protocol::grpc_status(headers) {
             let pushback = headers.get("grpc-retry-pushback-ms").map(|it| it.as_bytes());
             return self.grpc_status(code, pushback, pushback::retry_info(headers));

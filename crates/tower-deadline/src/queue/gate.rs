@@ -17,6 +17,7 @@ use super::{
     line::{Line, Status},
     sampler::Sampler,
     slots::Slots,
+    trend::Trend,
 };
 use crate::{
     deadline::{Deadline, clock::Moment, error::Error, priority::Priority},
@@ -41,6 +42,7 @@ pub(super) struct State {
     pub(super) estimates: Estimates,
     pub(super) limiter: Option<Limiter>,
     pub(super) capacity: usize,
+    trend: Trend,
     /// That of the latest waiter's layer, since clones of a layer can differ.
     newest_first: bool,
     /// The limit that the gauge has been told, and under which name.
@@ -66,6 +68,11 @@ pub(super) struct Arrival {
     pub(super) priority: Priority,
     pub(super) key: Option<u64>,
     pub(super) is_background: bool,
+}
+
+pub(super) enum Entered {
+    Running { lane: Option<usize> },
+    Waiting { index: usize },
 }
 
 /// Wakers to wake once the lock is released. The usual one needs no allocation.
@@ -94,6 +101,7 @@ impl Gate {
                 limiter,
                 capacity,
                 newest_first: false,
+                trend: Trend::default(),
                 reported: None,
             }),
         })
@@ -135,18 +143,15 @@ impl Gate {
         Some((*site, limit as f64 - mem::replace(reported, limit) as f64))
     }
 
-    /// Takes a slot if one is free, or else a place in line, whose index it gives.
-    pub(super) fn enter(
-        &self,
-        arrival: Arrival,
-        options: &Options,
-    ) -> Result<Option<usize>, Error> {
+    /// Takes a slot if one is free, or else a place in line.
+    pub(super) fn enter(&self, arrival: Arrival, options: &Options) -> Result<Entered, Error> {
         let entered = self.update(arrival.at, |state, wakeups| {
             if state.line.len == 0 && self.slots.take_or_contend() {
-                return Ok(None);
+                let lane = arrival.key.map(|key| state.line.hold(arrival.priority, key));
+                return Ok(Entered::Running { lane });
             }
             state.newest_first = options.newest_first;
-            state.line_up(arrival, options, wakeups).map(Some)
+            state.line_up(arrival, options, wakeups).map(|index| Entered::Waiting { index })
         });
         entered.map_err(|(setting, limit)| {
             arrival.site.count(Metric::QueueFull);
@@ -221,6 +226,7 @@ impl State {
         }
         if self.line.len == 0 {
             slots.clear_contention();
+            self.trend = Trend::default();
         }
     }
 
@@ -234,7 +240,10 @@ impl State {
             return false;
         }
         let slots = limit as f64 / self.line.keys().max(1) as f64;
-        let at = Situation { now, slots, newest_first: self.newest_first };
+        let usual = self.estimates.mean().unwrap_or_default();
+        let newest_first = self.newest_first
+            && (self.limiter.is_none() || self.trend.is_falling_behind(&self.line, usual, now));
+        let at = Situation { now, slots, newest_first };
         let choice = self.chooser(lane, &at).choose().expect("it has a waiter");
         while let Some(oldest) =
             self.line.lanes[lane].oldest.filter(|it| choice.passes_over && *it != choice.index)

@@ -49,7 +49,7 @@ fn work(admission: Admission, running: &AtomicUsize) {
 /// Looks once, and leaves with or without a slot that is being handed to it.
 fn leave(admission: Admission, _: &AtomicUsize) {
     if let Admission::Wait(mut place) = admission {
-        drop(place.poll_slot(&Context::from_waker(Waker::noop())));
+        drop(place.poll_slot(&mut Context::from_waker(Waker::noop())));
     }
 }
 

@@ -56,7 +56,8 @@ impl QueueLayer {
     /// settles a little above the point from which more concurrency finishes no more work in time. It
     /// backs off from 503 and `UNAVAILABLE`, and on a client from 429 and `RESOURCE_EXHAUSTED`.
     ///
-    /// It serves the [newest first](Self::newest_first), and when it is full it drops the oldest. Each
+    /// While its line grows or loses waiters, it serves the [newest first](Self::newest_first). When it is
+    /// full it drops the oldest. Each
     /// request yields to the runtime once before it runs, so that a handler which never awaits does
     /// not hide the backlog in the sockets.
     pub fn adaptive() -> Self {
@@ -245,6 +246,9 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
 
     /// How many requests may run at once, as of now.
     pub fn limit(&self) -> usize {
+        if self.gate.is_adaptive() {
+            self.gate.update(Moment::now(), |_, _| {});
+        }
         self.gate.slots.limit()
     }
 
@@ -265,5 +269,38 @@ impl<S, const BACKGROUND: bool, K: Clone> Layer<S> for QueueLayer<BACKGROUND, K>
 
     fn layer(&self, inner: S) -> Self::Service {
         Queue { inner, layer: Arc::new(self.clone()), is_server: false }
+    }
+}
+
+#[cfg(feature = "serde")]
+impl QueueLayer {
+    /// Takes over the slots, the waiters and what was learned, and puts its own limits in force.
+    pub(crate) fn succeed(&mut self, old: &Self) {
+        if Arc::ptr_eq(&self.gate, &old.gate) {
+            return;
+        }
+        let (limit, (bounds, capacity)) = (self.limit(), {
+            let state = self.gate.state.lock();
+            (state.limiter.as_ref().map(Limiter::bounds), state.capacity)
+        });
+        old.gate.update(Moment::now(), |state, _| {
+            state.capacity = capacity;
+            match bounds {
+                Some((min, max)) => state
+                    .limiter
+                    .get_or_insert_with(|| Limiter::from(old.gate.slots.limit()))
+                    .set_bounds(min, max),
+                None => {
+                    state.limiter = None;
+                    old.gate.slots.set_limit(limit);
+                }
+            }
+        });
+        self.gate = old.gate.clone();
+    }
+
+    /// Like `layer`, with no copy of the settings.
+    pub(crate) fn shared<S>(self: &Arc<Self>, inner: S) -> Queue<S> {
+        Queue { inner, layer: self.clone(), is_server: false }
     }
 }

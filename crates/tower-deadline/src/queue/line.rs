@@ -80,6 +80,8 @@ pub(super) struct Line {
     /// The first four are for requests with no key, by priority, and are never removed.
     pub(super) lanes: Slab<Lane>,
     pub(super) len: usize,
+    /// How many have ever left without a slot.
+    pub(super) lost: u64,
     serial: u64,
     keyed: HashMap<(Priority, u64), usize>,
     // The lanes that have a key and a waiter, in both orders.
@@ -95,6 +97,7 @@ impl Line {
             waiters: Slab::new(),
             lanes: Priority::ALL.into_iter().map(|it| Lane::new(it, None, 0)).enumerate().collect(),
             len: 0,
+            lost: 0,
             serial: 0,
             keyed: HashMap::new(),
             by_rank: BTreeSet::new(),
@@ -195,7 +198,16 @@ impl Line {
             }
         });
         self.len -= 1;
+        self.lost += u64::from(status != Status::Granted);
         self.waiters[index].waker.take()
+    }
+
+    /// Counts a slot that was taken with no wait against its key, and gives the lane to release.
+    pub(super) fn hold(&mut self, priority: Priority, key: u64) -> usize {
+        let open = || self.lanes.insert(Lane::new(priority, key.into(), self.serial));
+        let lane = *self.keyed.entry((priority, key)).or_insert_with(open);
+        self.change(lane, |lane| lane.held += 1);
+        lane
     }
 
     /// A slot that was granted to a waiter of `lane` has ended.

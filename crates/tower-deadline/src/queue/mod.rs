@@ -52,6 +52,7 @@ mod place;
 mod sampler;
 mod service;
 mod slots;
+mod trend;
 mod turn;
 mod usage;
 

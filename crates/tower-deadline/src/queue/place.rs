@@ -6,11 +6,12 @@ use std::{
 };
 
 use super::{
-    gate::{Arrival, Gate, Options},
+    adaptive::STALL,
+    gate::{Arrival, Entered, Gate, Options},
     line::{Status, Waiter},
 };
 use crate::{
-    context::limit::Limit,
+    context::{limit::Limit, timer::Timer},
     deadline::{
         Deadline,
         clock::Moment,
@@ -29,7 +30,9 @@ impl Admission {
     /// A slot, if one is free and can be had without the lock.
     #[inline]
     pub(super) fn try_run(gate: &Arc<Gate>) -> Option<Self> {
-        gate.slots.try_take().then(|| Self::Run(Slot { gate: gate.clone(), lane: None }))
+        gate.slots
+            .try_take()
+            .then(|| Self::Run(Slot { gate: gate.clone(), lane: None, has_waited: false }))
     }
 
     /// A slot if one is free, or else a place in line.
@@ -38,11 +41,21 @@ impl Admission {
         arrival: Arrival,
         options: &Options,
     ) -> Result<Self, Error> {
-        let Some(index) = gate.enter(arrival, options)? else {
-            return Ok(Self::Run(Slot { gate: gate.clone(), lane: None }));
+        let index = match gate.enter(arrival, options)? {
+            Entered::Running { lane } => {
+                return Ok(Self::Run(Slot { gate: gate.clone(), lane, has_waited: false }));
+            }
+            Entered::Waiting { index } => index,
         };
         let Arrival { site, at, deadline, .. } = arrival;
-        let place = Place { gate: Some(gate.clone()), index, site, since: at, deadline };
+        let place = Place {
+            gate: Some(gate.clone()),
+            index,
+            site,
+            since: at,
+            deadline,
+            stall: Timer::default(),
+        };
         site.adjust(Metric::QueueDepth, 1.0);
         Ok(Self::Wait(place))
     }
@@ -51,8 +64,9 @@ impl Admission {
 /// The right to run.
 pub(super) struct Slot {
     pub(super) gate: Arc<Gate>,
-    /// The lane that it was granted to, if its request had to wait.
-    pub(super) lane: Option<usize>,
+    /// The lane that it counts against, if its request had to wait or has a key.
+    lane: Option<usize>,
+    pub(super) has_waited: bool,
 }
 
 impl Drop for Slot {
@@ -75,15 +89,18 @@ pub(super) struct Place {
     site: Site,
     since: Moment,
     deadline: Option<Deadline>,
+    stall: Timer,
 }
 
 impl Place {
     /// Ready with a slot, or with the refusal of a waiter that was passed over or displaced.
-    pub(super) fn poll_slot(&mut self, cx: &Context<'_>) -> Poll<Result<Slot, Error>> {
+    pub(super) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<Result<Slot, Error>> {
         let mut state = self.gate.as_ref().expect("polled after completion").state.lock();
         let waiter = &mut state.line.waiters[self.index];
         if let Status::Blocked | Status::Queued | Status::Accepted = waiter.status {
             register(&mut waiter.waker, cx.waker());
+            drop(state);
+            self.watch_for_stall(cx);
             return Poll::Pending;
         }
         let Waiter { status, lane, .. } = state.line.waiters.remove(self.index);
@@ -91,7 +108,7 @@ impl Place {
         let gate = self.gate.take().expect("checked above");
         Poll::Ready(match status {
             Status::Granted => {
-                let slot = Slot { gate, lane: Some(lane) };
+                let slot = Slot { gate, lane: Some(lane), has_waited: true };
                 self.report_left(None);
                 Ok(slot)
             }
@@ -104,6 +121,26 @@ impl Place {
                 Err(self.displaced())
             }
         })
+    }
+
+    /// A limiter has no timer, and in a stall nothing else tells it the time.
+    fn watch_for_stall(&mut self, cx: &mut Context<'_>) {
+        let Some(gate) = self.gate.as_ref().filter(|gate| gate.is_adaptive()) else { return };
+        let now = Moment::now();
+        let waited = now.since(self.since);
+        if waited >= STALL {
+            gate.update(now, |_, _| {});
+        }
+        // At twice the wait each time, so that a long line does not keep waking.
+        let next = STALL.saturating_mul(
+            (waited.div_duration_f64(STALL) as u32)
+                .saturating_add(1)
+                .min(1 << 30)
+                .next_power_of_two(),
+        );
+        if self.stall.poll(Deadline::on(self.since).plus(next), cx).is_ready() {
+            cx.waker().wake_by_ref();
+        }
     }
 
     /// Ready once background work has space in the queue, or has been refused.

@@ -31,7 +31,7 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct Queue<S, const BACKGROUND: bool = false, K = ()> {
     pub(super) inner: S,
-    pub(crate) layer: Arc<QueueLayer<BACKGROUND, K>>,
+    pub(super) layer: Arc<QueueLayer<BACKGROUND, K>>,
     /// It has been seen to stand between a server and its handler.
     pub(super) is_server: bool,
 }
@@ -63,13 +63,15 @@ impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
         K: KeyOf<Req>,
     {
         let QueueLayer { gate, options, key, key_header, .. } = &*self.layer;
-        if let Some(admission) = Admission::try_run(gate) {
-            return Ok(admission);
-        }
         let by_header =
             |name| gate.keys.of(request.header_map().and_then(|headers| headers.get(name)));
         arrival.key =
             key.key_of(request, &gate.keys).or_else(|| key_header.as_ref().map(by_header));
+        if arrival.key.is_none()
+            && let Some(admission) = Admission::try_run(gate)
+        {
+            return Ok(admission);
+        }
         Admission::enter(gate, arrival, options)
     }
 }

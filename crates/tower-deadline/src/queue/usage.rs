@@ -42,7 +42,7 @@ impl Usage {
         let gate = slot.gate.clone();
         let start = |state: &mut State, _: &mut _| {
             state.report_as(arrival.site);
-            Some(state.limiter.as_mut()?.start(slot.lane.is_some(), now))
+            Some(state.limiter.as_mut()?.start(slot.has_waited, now))
         };
         let stamp = gate.is_adaptive().then(|| gate.update(now, start)).flatten();
         let progress = Mutex::new(Progress { outcome: None, ended: None, slot: None });
@@ -82,7 +82,6 @@ impl Usage {
         match code {
             code::UNAVAILABLE => Outcome::Refused,
             code::RESOURCE_EXHAUSTED if !self.is_server => Outcome::Refused,
-            code::DEADLINE_EXCEEDED => Outcome::CutShort,
             _ if Health::of_grpc(code) == Health::Good => Outcome::Succeeded,
             _ => Outcome::Failed,
         }
@@ -95,7 +94,6 @@ impl Observer for Usage {
             (Some(code), _) => self.outcome_of_code(code),
             (None, 503) => Outcome::Refused,
             (None, 429) => self.outcome_of_code(code::RESOURCE_EXHAUSTED),
-            (None, 504) => Outcome::CutShort,
             _ if Health::of_http(status, headers) == Health::Good => Outcome::Succeeded,
             _ => Outcome::Failed,
         };

@@ -19,7 +19,7 @@ use crate::{
     context::{limit::Limit, scope::Scope},
     deadline::{Deadline, error::Error, sources::BoxError},
     kit::{call::Call, detach::Detached, guard::Guard, guarded::Guarded},
-    telemetry::report::Report,
+    telemetry::{metric::Metric, report::Report},
     wire::{
         answer::Failure,
         body::{DeadlineBody, reaper::Reaper, watch::Watch},
@@ -42,6 +42,21 @@ pin_project! {
         #[pin]
         work: Guarded<Work<S, B>>,
         exchange: Option<Exchange>,
+    }
+
+    impl<S, B> PinnedDrop for ResponseFuture<S, B>
+    where
+        S: Service<Request<B>>,
+    {
+        fn drop(this: Pin<&mut Self>) {
+            let this = this.project();
+            if let (Some(exchange), Some(guard)) = (this.exchange, this.work.guard())
+                && !guard.scope.deadline().is_some_and(Deadline::is_expired)
+                && !std::thread::panicking()
+            {
+                exchange.caller.site.count(Metric::CallerGone);
+            }
+        }
     }
 }
 

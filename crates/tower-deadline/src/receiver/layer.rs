@@ -211,3 +211,16 @@ impl<S> Layer<S> for ReceiverDeadlineLayer {
         ReceiverDeadline { inner, layer: Arc::new(self.clone()) }
     }
 }
+
+#[cfg(feature = "serde")]
+impl ReceiverDeadlineLayer {
+    /// Takes over the state of the layer that it replaces.
+    pub(crate) fn succeed(&mut self, old: &Self) {
+        self.detacher.succeed(&old.detacher);
+    }
+
+    /// Like `layer`, with no copy of the settings.
+    pub(crate) fn shared<S>(self: &Arc<Self>, inner: S) -> ReceiverDeadline<S> {
+        ReceiverDeadline { inner, layer: self.clone() }
+    }
+}

@@ -42,7 +42,8 @@ impl<C, O: Original> Plan<C, O> {
     where
         C: Classify<Req, Res>,
     {
-        let (again, _) = self.layer.classifier.judge(self.nature, result);
+        let (again, health) = self.layer.classifier.judge(self.nature, result);
+        self.layer.budget.iter().for_each(|budget| budget.observe(again, health));
         if matches!(again, Again::Never | Again::Final) && self.layer.rule.is_none() {
             return None;
         }

@@ -101,3 +101,16 @@ impl<S> Layer<S> for SenderDeadlineLayer {
         SenderDeadline { inner, layer: Arc::new(self.clone()), readiness: Readiness::default() }
     }
 }
+
+#[cfg(feature = "serde")]
+impl SenderDeadlineLayer {
+    /// Takes over the state of the layer that it replaces.
+    pub(crate) fn succeed(&mut self, old: &Self) {
+        self.detacher.succeed(&old.detacher);
+    }
+
+    /// Like `layer`, with no copy of the settings.
+    pub(crate) fn shared<S>(self: &Arc<Self>, inner: S) -> SenderDeadline<S> {
+        SenderDeadline { inner, layer: self.clone(), readiness: Default::default() }
+    }
+}

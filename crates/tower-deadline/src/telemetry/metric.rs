@@ -32,6 +32,7 @@ metrics! {
     Shortened = "shortened_total",
     Cancelled = "cancelled_total",
     TimedOut = "timeouts_total",
+    CallerGone = "callers_gone_total",
     TimeLeft = "time_left_seconds",
     RetryTimeout = "retries_total" { reason = "timeout" },
     RetryError = "retries_total" { reason = "error" },
@@ -56,9 +57,49 @@ metrics! {
     FlushTimeout = "batch_flushes_total" { reason = "flush_timeout" },
     FlushDeadline = "batch_flushes_total" { reason = "deadline" },
     FlushShutdown = "batch_flushes_total" { reason = "shutdown" },
+    FlushIdle = "batch_flushes_total" { reason = "idle" },
+    BatchSplit = "batch_splits_total",
     CircuitsClosed = "breaker_circuits" { state = "closed" },
     CircuitsOpen = "breaker_circuits" { state = "open" },
     CircuitsHalfOpen = "breaker_circuits" { state = "half_open" },
     HedgeSent = "hedges_sent_total",
     HedgeWon = "hedges_won_total",
+}
+
+/// Tells the recorder what the metric of this `key` is.
+#[cfg(feature = "metrics")]
+#[cold]
+pub(super) fn describe(key: &metrics::Key) {
+    use metrics::{Unit, describe_counter, describe_gauge, describe_histogram};
+
+    let name = key.name().to_owned();
+    let text = match name.trim_start_matches("tower_deadline_") {
+        "received_total" => "Requests that arrived with a deadline header",
+        "malformed_total" => "Requests with a malformed deadline header",
+        "propagated_total" => "Calls that were sent with a limit",
+        "shortened_total" => "Requests whose deadline was earlier than the layer's timeout",
+        "cancelled_total" => "Requests ended by the deadline that they arrived with",
+        "timeouts_total" => "Requests ended by the layer's own limit",
+        "callers_gone_total" => "Requests whose caller left before the response and the deadline",
+        "time_left_seconds" => "The time in a request's deadline header",
+        "retries_total" => "Attempts after the first",
+        "retry_give_ups_total" => "Retryable failures that were returned",
+        "queue_depth" => "Requests that are waiting",
+        "queue_limit" => "The limit of an adaptive queue",
+        "queue_wait_seconds" => "The wait of a request that got a slot",
+        "queue_refusals_total" => "Requests that got no slot",
+        "batch_size" => "The size or weight of a batch",
+        "batch_flushes_total" => "Batches that were sent",
+        "batch_splits_total" => "Batches that failed and were halved",
+        "breaker_circuits" => "Circuits in each state",
+        "hedges_sent_total" => "Hedged attempts after the first",
+        "hedges_won_total" => "Hedged attempts whose success was returned",
+        _ => return,
+    };
+    match name.rsplit('_').next() {
+        Some("total") => describe_counter!(name, Unit::Count, text),
+        Some("seconds") => describe_histogram!(name, Unit::Seconds, text),
+        Some("size") => describe_histogram!(name, Unit::Count, text),
+        _ => describe_gauge!(name, Unit::Count, text),
+    }
 }

@@ -131,7 +131,9 @@ mod series {
             series.keys[metric as usize].get_or_init(|| {
                 let mut labels = vec![Label::new("layer", self.name())];
                 labels.extend(series.target.clone().map(|it| Label::new("target", it)));
-                metric.key(labels)
+                let key = metric.key(labels);
+                crate::telemetry::metric::describe(&key);
+                key
             })
         }
 

@@ -171,3 +171,18 @@ impl<S, const DETACH: bool> Layer<S> for TimeoutLayer<DETACH, true> {
         }
     }
 }
+
+#[cfg(feature = "serde")]
+impl TimeoutLayer<true, true> {
+    pub(crate) fn checked(mut self) -> Self {
+        self.rule.min_timeout.get_or_insert(0);
+        self
+    }
+
+    /// Takes over the state of the layer that it replaces.
+    pub(crate) fn succeed(&mut self, old: &Self) {
+        if let (Some(new), Some(old)) = (&mut self.detacher, &old.detacher) {
+            new.succeed(old);
+        }
+    }
+}

@@ -47,7 +47,7 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
     {
         let TimeoutLayer { entry, rule, on_timeout, idle_timeout, .. } = &self.layer;
         let mut report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info());
-        let rule = rule.for_call(request.call_timeout());
+        let rule = rule.for_call(request.read_call_timeout());
         let admitted = entry.admit_at(entry.site, rule, &mut request, None);
         let admitted = match admitted.and_then(|admitted| self.readiness.check(admitted)) {
             Ok(admitted) if rule.min_timeout.is_none() => admitted.polled_even_if_late(),

@@ -1,7 +1,7 @@
 //! The paths that a setting applies to.
 
 /// A path and everything under it, in which a `{name}` stands for any one segment.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct PathPattern {
     /// `None` is any segment.
     segments: Vec<Option<String>>,

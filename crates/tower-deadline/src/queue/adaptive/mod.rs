@@ -35,9 +35,10 @@ const BETWEEN_DESCENTS: u32 = 30;
 const REST: f64 = 4.0;
 /// The limit is halved at once when less than this share of the work ends in time.
 const COLLAPSE: f64 = 0.35;
-/// The limit is doubled when requests wait and none has ended for this long, or for ten times the
-/// usual time if that is more. Those that hold the slots may be long polls.
-const STALL: Duration = Duration::from_secs(1);
+/// When requests wait and none has started or ended for this long, or for ten times the usual time if
+/// that is more, those that run may be long polls. They stop counting toward the limit. The service may
+/// also be frozen, so the next stall with no end in between has to last longer.
+pub(super) const STALL: Duration = Duration::from_secs(1);
 
 /// How a request that had a slot ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,6 +60,8 @@ pub(super) struct Stamp {
     area: f64,
     /// [`Limiter::collapses`] at the start.
     collapses: u32,
+    /// [`Limiter::stalls`] at the start.
+    stalls: u32,
 }
 
 #[derive(Debug)]
@@ -85,11 +88,19 @@ pub(super) struct Limiter {
     /// The integral over time of the slots that run or rest, up to `area_at`.
     area: f64,
     area_at: Option<Moment>,
-    /// Since when requests have been waiting, and since when none has ended while they did.
+    /// Since when requests have been waiting, and since when none has started or ended.
     backlog_since: Option<Moment>,
     quiet_since: Option<Moment>,
 
+    stalls: u32,
+    /// How many times the usual length the next stall has to last.
+    patience: f64,
+    /// The requests that have been running since before the latest stall.
+    stuck: usize,
+
     recent: Recent,
+    /// When a request of about the usual length last succeeded, and its seconds.
+    latest_usual: Option<(Moment, f64)>,
     collapses: u32,
     /// After a collapse, each success raises the limit by one until it is here.
     recovers_to: usize,
@@ -124,10 +135,20 @@ impl Limiter {
             area_at: None,
             backlog_since: None,
             quiet_since: None,
+            stalls: 0,
+            patience: 1.0,
+            stuck: 0,
             recent: Recent::default(),
+            latest_usual: None,
             collapses: 0,
             recovers_to: 0,
         }
+    }
+
+    /// For a queue whose limit was fixed at `limit`.
+    #[cfg(feature = "serde")]
+    pub(super) fn from(limit: usize) -> Self {
+        Self { held: limit.min(Self::MAX), ..Self::new() }
     }
 
     pub(super) fn bounds(&self) -> (usize, usize) {
@@ -143,7 +164,8 @@ impl Limiter {
 
     /// The limit as it stands.
     pub(super) fn current(&self) -> usize {
-        self.with_resting().saturating_sub(self.resting.len()).max(self.min)
+        (self.with_resting().saturating_sub(self.resting.len()).max(self.min) + self.stuck)
+            .min(self.max)
     }
 
     fn with_resting(&self) -> usize {
@@ -158,13 +180,14 @@ impl Limiter {
         }
         let before = self.with_resting();
         self.backlog_since = has_backlog.then(|| self.backlog_since.unwrap_or(now));
-        self.quiet_since = has_backlog.then(|| self.quiet_since.unwrap_or(now));
         let waited =
             |since: Option<Moment>| since.map_or(0.0, |since| now.since(since).as_secs_f64());
 
-        if waited(self.quiet_since) >= STALL.as_secs_f64().max(10.0 * self.usual) {
-            self.hold_at(2.0 * self.current() as f64, None);
-            self.quiet_since = Some(now);
+        let stall = self.patience * STALL.as_secs_f64().max(10.0 * self.usual);
+        if has_backlog && waited(self.quiet_since) >= stall {
+            (self.stuck, self.stalls, self.trial) =
+                (self.running, self.stalls.wrapping_add(1), None);
+            (self.quiet_since, self.patience) = (Some(now), 1.5 * self.patience);
         } else if let Some(trial) = &mut self.trial {
             if let Some(finding) = trial.poll(&mut self.next_round, self.usual, now) {
                 self.conclude(finding, now);
@@ -185,26 +208,38 @@ impl Limiter {
 
     pub(super) fn start(&mut self, has_waited: bool, now: Moment) -> Stamp {
         self.advance(now);
-        self.running += 1;
+        (self.running, self.quiet_since) = (self.running + 1, Some(now));
         let round = self.trial.as_mut().map(|trial| trial.start(has_waited));
-        Stamp { round, area: self.area, collapses: self.collapses }
+        Stamp { round, area: self.area, collapses: self.collapses, stalls: self.stalls }
     }
 
     pub(super) fn end(&mut self, stamp: Stamp, took: Duration, outcome: Outcome, now: Moment) {
         self.advance(now);
         self.running = self.running.saturating_sub(1);
-        self.quiet_since = None;
+        self.stuck = self.stuck.saturating_sub(usize::from(stamp.stalls != self.stalls));
+        (self.quiet_since, self.patience) = (Some(now), 1.0);
         let seconds = took.as_secs_f64();
         let outcome = match outcome {
             // Its caller was impatient. No limit would have saved it.
             Outcome::CutShort if seconds < self.usual => Outcome::Failed,
+            // Others still pass quickly, so it was a long poll, or waited for something that has hung.
+            Outcome::CutShort
+                if self
+                    .latest_usual
+                    .is_some_and(|(at, other)| other < seconds / 6.0 && now.since(at) < took) =>
+            {
+                Outcome::Failed
+            }
             other => other,
         };
-        let rest = REST * self.usual.max(seconds);
+        let rest = REST * self.usual.max(seconds.min(STALL.as_secs_f64()));
         match outcome {
             Outcome::Succeeded => {
                 self.successes = (self.successes + 1).min(32);
                 self.learn_usual(seconds);
+                if (self.usual / 4.0..=self.usual * 2.0).contains(&seconds) {
+                    self.latest_usual = Some((now, seconds));
+                }
                 self.held += usize::from(self.held < self.recovers_to.min(self.max));
             }
             Outcome::Refused => {
@@ -235,7 +270,8 @@ impl Limiter {
 
     fn advance(&mut self, now: Moment) {
         let last = self.area_at.get_or_insert(now);
-        self.area += (self.running + self.resting.len()) as f64 * now.since(*last).as_secs_f64();
+        self.area += (self.running.saturating_sub(self.stuck) + self.resting.len()) as f64
+            * now.since(*last).as_secs_f64();
         *last = now.max(*last);
     }
 
@@ -257,7 +293,7 @@ impl Limiter {
         if useful < COLLAPSE * (useful + wasted) {
             // Halving goes on while abandoned work drains, and so ends too low.
             let is_sequel = self.hold_ends.is_some_and(|end| now < end) && self.unloaded.is_none();
-            let halved = self.current().min(self.running + 1) / 2;
+            let halved = self.with_resting().min(self.running + 1) / 2;
             let recovers_to =
                 if is_sequel { self.recovers_to.max(halved) * 3 / 4 } else { self.held / 2 };
             self.hold_at(

@@ -1,0 +1,172 @@
+//! Against PostgreSQL 18.
+
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use futures_util::{FutureExt, TryStreamExt, future::join_all};
+use sqlx::{Executor, PgPool, postgres::PgPoolOptions, query, query_as, query_scalar};
+use support::Postgres;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{TcpListener, TcpStream},
+    time::{sleep, timeout},
+};
+use tower_deadline::{Deadline, Error, ErrorKind};
+use tower_deadline_sqlx::DeadlinePool;
+
+fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+fn after(millis: u64) -> Deadline {
+    Deadline::after(ms(millis))
+}
+
+fn connect(port: u16, name: &str, size: u32) -> PgPool {
+    let url = format!(
+        "postgres://postgres@127.0.0.1:{port}/postgres?application_name={name}&sslmode=disable"
+    );
+    PgPoolOptions::new().max_connections(size).connect_lazy(&url).unwrap()
+}
+
+async fn start(size: u32) -> (Postgres, PgPool, DeadlinePool) {
+    let server = Postgres::start(false);
+    let (admin, pool) = (connect(server.port, "admin", 1), connect(server.port, "pool", size));
+    admin.execute("CREATE TABLE numbers (number int)").await.unwrap();
+    (server, admin, DeadlinePool::new(pool))
+}
+
+/// Waits until none of the pool's connections runs a statement or is in a transaction.
+async fn await_idle(admin: &PgPool) {
+    let busy =
+        "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'pool' AND state <> 'idle'";
+    let patience = after(10_000);
+    while query_scalar::<_, i64>(busy).fetch_one(admin).await.unwrap() > 0 {
+        assert!(!patience.is_expired(), "a statement runs on");
+        sleep(ms(5)).await;
+    }
+}
+
+async fn numbers(admin: &PgPool) -> Vec<i32> {
+    query_scalar("SELECT number FROM numbers ORDER BY 1").fetch_all(admin).await.unwrap()
+}
+
+#[track_caller]
+fn assert_expired<T: std::fmt::Debug>(result: sqlx::Result<T>) {
+    assert_eq!(
+        Error::find(&result.unwrap_err()).map(Error::kind),
+        Some(ErrorKind::DeadlineExceeded)
+    );
+}
+
+#[tokio::test]
+async fn statements_that_expire_or_are_dropped_stop_even_when_they_fill_the_pool() {
+    let (_server, admin, pool) = start(5).await;
+    let slow = || query("SELECT pg_sleep(30)").execute(&pool);
+    after(700).scope(join_all([(); 6].map(|()| slow()))).await.into_iter().for_each(assert_expired);
+    after(10_000).scope(pool.execute("SELECT 1")).await.unwrap();
+    await_idle(&admin).await;
+    timeout(ms(700), query("SELECT pg_sleep(30)").fetch_optional(&pool)).await.unwrap_err();
+    await_idle(&admin).await;
+    assert_expired(after(0).scope(pool.execute("INSERT INTO numbers VALUES (1)")).await);
+    assert_eq!(numbers(&admin).await.len(), 0);
+}
+
+#[tokio::test]
+async fn queries_streams_and_transactions_work_as_before() {
+    let (_server, admin, pool) = start(1).await;
+    let insert = |number: i32| query("INSERT INTO numbers VALUES ($1)").bind(number);
+    let mut transaction = pool.begin().await.unwrap();
+    insert(1).execute(&mut *transaction).await.unwrap();
+    let mut savepoint = transaction.begin().await.unwrap();
+    insert(2).execute(&mut *savepoint).await.unwrap();
+    drop(savepoint);
+    let first =
+        query_as("SELECT generate_series(7, 10000)").fetch(&mut *transaction).try_next().await;
+    assert_eq!(first.unwrap(), Some((7,)));
+    transaction.commit().await.unwrap();
+
+    let mut transaction = pool.begin().await.unwrap();
+    insert(3).execute(&mut *transaction).await.unwrap();
+    assert_expired(after(0).scope(transaction.commit()).await);
+    let mut connection = pool.acquire().await.unwrap();
+    connection.execute("BEGIN; INSERT INTO numbers VALUES (4)").await.unwrap();
+    drop(connection);
+    assert!(matches!(pool.execute("SELECT 1/0").await, Err(sqlx::Error::Database(_))));
+    insert(5).execute(&pool).await.unwrap();
+    assert_eq!(numbers(&admin).await, [1, 5]);
+}
+
+#[tokio::test]
+async fn a_transaction_dropped_during_begin_leaves_the_next_user_in_none() {
+    let (_server, admin, pool) = start(1).await;
+    let mut dropped = 0;
+    for number in 0..20 {
+        let mut connection = pool.acquire().await.unwrap();
+        dropped += usize::from(connection.begin().now_or_never().is_none());
+        drop(connection);
+        query("INSERT INTO numbers VALUES ($1)").bind(number).execute(&pool).await.unwrap();
+    }
+    assert!(dropped > 0);
+    assert_eq!(numbers(&admin).await.len(), 20);
+}
+
+#[tokio::test]
+async fn a_statement_with_no_deadline_is_never_cancelled() {
+    let (server, admin, pool) = start(4).await;
+    let caller = async |seed| {
+        let mut random = fastrand::Rng::with_seed(seed);
+        for _ in 0..1250 {
+            let seconds = if random.u8(..30) == 0 { 0.05 } else { 0.001 * random.f64() };
+            let statement = query("SELECT pg_sleep($1)").bind(seconds).execute(&pool);
+            if random.bool() {
+                statement.await.unwrap();
+            } else if let failed @ Err(_) = after(random.u64(..20)).scope(statement).await {
+                assert_expired(failed);
+            }
+        }
+    };
+    join_all((0..8).map(caller)).await;
+    await_idle(&admin).await;
+    assert!(server.log().contains("canceling statement due to user request"));
+}
+
+/// Stands in for a pooler: a backend lives on after its client has gone.
+#[tokio::test]
+async fn behind_a_pooler_the_server_enforces_the_limit_and_nothing_is_cancelled() {
+    let (server, admin, _) = start(1).await;
+    let (listener, port) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), server.port);
+    let pool = DeadlinePool::new(connect(listener.local_addr().unwrap().port(), "pool", 1));
+    let kept = Arc::new(Mutex::new(Vec::new()));
+    tokio::spawn(async move {
+        while let Ok((client, _)) = listener.accept().await {
+            let (mut from_server, mut to_server) =
+                TcpStream::connect(("127.0.0.1", port)).await.unwrap().into_split();
+            let ((mut from_client, mut to_client), kept) = (client.into_split(), kept.clone());
+            tokio::spawn(async move { tokio::io::copy(&mut from_server, &mut to_client).await });
+            tokio::spawn(async move {
+                let (mut buffer, mut last) = ([0; 4096], 0);
+                while let Ok(count @ 1..) = from_client.read(&mut buffer).await {
+                    last = buffer[0];
+                    if last != b'X' {
+                        to_server.write_all(&buffer[..count]).await.unwrap();
+                    }
+                }
+                // Only the probe says goodbye. A pooler closes a backend that was left busy.
+                kept.lock().unwrap().extend((last == b'X').then_some(to_server));
+            });
+        }
+    });
+    after(10_000).scope(pool.execute("INSERT INTO numbers VALUES (1)")).await.unwrap();
+    assert_expired(
+        after(500).scope(pool.execute("INSERT INTO numbers SELECT 2 FROM pg_sleep(30)")).await,
+    );
+    await_idle(&admin).await;
+    after(10_000).scope(pool.execute("VACUUM numbers")).await.unwrap();
+    assert_eq!(numbers(&admin).await, [1]);
+    assert!(
+        server.log().contains("due to statement timeout") && !server.log().contains("user request")
+    );
+}

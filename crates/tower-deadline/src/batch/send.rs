@@ -1,0 +1,136 @@
+//! Calling the inner service with a batch, and with its halves if that fails.
+
+use std::{future::poll_fn, hash::Hash, iter};
+
+use tower_service::Service;
+use tracing::{Instrument, Span};
+
+use super::{
+    member::{Caller, Member},
+    owner::Owner,
+    request::Batch,
+    response::{BatchResponse, deliver},
+};
+use crate::{
+    context::{limit::Limit, scope::Scope, tickets::Tickets},
+    deadline::{
+        clock::Moment, error::Error, priority::Priority, request::HasDeadline, sources::BoxError,
+    },
+    kit::{entry::Admitted, guard::Guard},
+    telemetry::{metric::Metric, site::Site},
+    util::callback::Callback,
+};
+
+/// When this many items have failed alone and nothing has succeeded, the fault is not in the items.
+const FUTILE: usize = 8;
+
+/// Which failures halve a batch, and how its items are kept for that.
+pub(super) struct Split<T> {
+    pub(super) applies_to: Callback<dyn Fn(&BoxError) -> bool + Send + Sync>,
+    pub(super) clone: fn(&T) -> T,
+}
+
+impl<T> Clone for Split<T> {
+    fn clone(&self) -> Self {
+        Self { applies_to: self.applies_to.clone(), clone: self.clone }
+    }
+}
+
+/// Sends `members` to `service`, which is ready, and answers each. The batch has been `due` since then.
+pub(super) async fn send<S, T, R, K>(
+    batch: &Owner<T, R, K>,
+    mut service: S,
+    members: Vec<Member<T, R>>,
+    split: Option<Split<T>>,
+    due: Moment,
+) where
+    S: Service<Batch<T>, Response = BatchResponse<R>, Error: Into<BoxError>>,
+    K: Hash + Eq,
+{
+    let site = batch.pool.site;
+    // The parts still to be sent, with the next one last. One at a time keeps their order.
+    let (mut part, mut later) = (members, Vec::new());
+    let (mut is_whole, mut failed_alone, mut has_succeeded) = (true, 0, false);
+    loop {
+        let split =
+            split.as_ref().filter(|_| part.len() > 1 && (has_succeeded || failed_alone < FUTILE));
+        let kept = split.map(|split| Vec::from_iter(part.iter().map(|it| (split.clone)(&it.item))));
+        let (items, callers): (Vec<_>, Vec<_>) =
+            part.into_iter().map(|it| (it.item, it.caller)).unzip();
+        let (admitted, span, mut request) =
+            (admit(site, &callers), span(site, &callers), Batch::from(items));
+        let deadline = admitted.deadline();
+        request.set_deadline(deadline);
+        let call = span.in_scope(|| admitted.run(|| service.call(request)));
+        batch.started();
+        let outcome = call.instrument(span).await;
+        match outcome.as_ref().map_err(Error::find) {
+            Ok(_) if is_whole => {
+                batch.succeeded(Moment::now().since(due), deadline.map(|it| it.remaining_at(due)))
+            }
+            Err(Some(error)) if error.kind().blames_deadline() => batch.cut_short(),
+            _ => {}
+        }
+        has_succeeded |= outcome.is_ok();
+        failed_alone += usize::from(outcome.is_err() && callers.len() == 1);
+        let is_named = |error| {
+            Error::find(error).is_none() && split.is_some_and(|it| (it.applies_to.0)(error))
+        };
+        match kept.filter(|_| outcome.as_ref().is_err_and(is_named)) {
+            Some(items) => {
+                site.count(Metric::BatchSplit);
+                let mut first = Vec::from_iter(
+                    iter::zip(items, callers).map(|(item, caller)| Member { item, caller }),
+                );
+                later.extend([first.split_off(first.len() / 2), first]);
+            }
+            None => deliver(outcome, callers),
+        }
+        let Some(next) = next_part(&mut service, &mut later).await else { return };
+        (part, is_whole) = (next, false);
+    }
+}
+
+/// The next part that still has members, once `service` is ready for it.
+async fn next_part<S, T, R>(
+    service: &mut S,
+    later: &mut Vec<Vec<Member<T, R>>>,
+) -> Option<Vec<Member<T, R>>>
+where
+    S: Service<Batch<T>, Error: Into<BoxError>>,
+{
+    while let Some(mut part) = later.pop() {
+        if let Err(error) = poll_fn(|cx| service.poll_ready(cx).map_err(Into::into)).await {
+            let members = later.drain(..).flatten().chain(part);
+            deliver(Err(error), members.map(|it| it.caller).collect());
+            return None;
+        }
+        let now = Moment::now();
+        part.retain(|Member { caller, .. }| {
+            !caller.reply.is_closed() && caller.deadline.is_none_or(|it| it.moment() > now)
+        });
+        if !part.is_empty() {
+            return Some(part);
+        }
+    }
+    None
+}
+
+/// The context of a call: the latest deadline among those who have one, and the highest priority.
+fn admit<R>(site: Site, callers: &[Caller<R>]) -> Admitted {
+    let deadline = callers.iter().filter_map(|it| it.deadline).max();
+    let priority = callers.iter().map(|it| it.priority.unwrap_or(Priority::Normal)).max();
+    let mut scope = Scope::isolated(Limit::inherited(site, deadline, Moment::now()), priority);
+    *scope.tickets() = Tickets::merge(callers.iter().map(|it| &it.tickets));
+    Admitted { guard: Guard::new(scope) }
+}
+
+/// A span of its own, since it belongs to no one member.
+fn span<R>(site: Site, callers: &[Caller<R>]) -> Span {
+    let span =
+        tracing::info_span!(parent: None, "batch", layer = site.name(), members = callers.len());
+    for caller in callers {
+        span.follows_from(&caller.span);
+    }
+    span
+}

@@ -1,0 +1,172 @@
+//! The service that a client stack makes. Its name stays the same if the stack gains a layer.
+
+use std::{
+    cmp::Reverse,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use arc_swap::ArcSwap;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::{
+    call_policy::{CallPolicy, Target},
+    client::TimeoutConfig,
+    client_stack::ClientStack,
+    optional::Optional,
+};
+use crate::{
+    breaker::{CircuitBreaker, CircuitBreakerLayer},
+    context::scope::Scope,
+    deadline::{priority::Priority, request::HasDeadline, sources::BoxError},
+    hedge::{Hedge, HedgeLayer},
+    queue::{Queue, QueueLayer},
+    retry::{Retry, RetryLayer},
+    sender::{SenderDeadline, SenderDeadlineLayer},
+    timeout::{CountReadiness, Timeout, TimeoutLayer},
+};
+
+type Timed<S> = Optional<Timeout<CountReadiness<SenderDeadline<S>>, true>, SenderDeadline<S>>;
+type Queued<S> = Optional<Queue<Timed<S>>, Timed<S>>;
+type Repeated<S> = Retry<Hedge<Optional<CircuitBreaker<Queued<S>>, Queued<S>>>>;
+type Client<S> = Optional<Timeout<Repeated<S>>, Repeated<S>>;
+
+/// The layers of one policy, in a form from which a service is cheap to make.
+#[derive(Debug)]
+struct Layers {
+    priority: Option<Priority>,
+    total: Option<TimeoutLayer>,
+    retry: Arc<RetryLayer>,
+    hedge: Arc<HedgeLayer>,
+    breaker: Option<Arc<CircuitBreakerLayer>>,
+    queue: Option<Arc<QueueLayer>>,
+    timeout: Option<TimeoutLayer<true, true>>,
+    sender: Arc<SenderDeadlineLayer>,
+}
+
+impl Layers {
+    fn of(stack: &ClientStack, policy: CallPolicy) -> Self {
+        let repeats = stack.retry.is_some() || stack.hedge.is_some();
+        let retry = policy.retry.unwrap_or_else(|| stack.retry.clone());
+        let hedge = policy.hedge.unwrap_or_else(|| stack.hedge.clone());
+        // These two decide the type of the request body, so an absent one is there with a single
+        // attempt, which records and repeats nothing.
+        let absent = (retry.is_none() && (hedge.is_some() || !repeats), hedge.is_none());
+        let mut retry = retry.unwrap_or_else(|| stack.resend.clone());
+        let mut hedge = hedge.unwrap_or_else(|| HedgeLayer::http().max_attempts(1));
+        (retry.is_absent, hedge.is_absent) = absent;
+        if let Some(shutdown) = &stack.shutdown {
+            retry = retry.shutdown(shutdown);
+        }
+        let total = policy.total_timeout.or(stack.total_timeout).filter(|it| !it.is_zero());
+        let timeout = match (stack.timeout.clone(), policy.attempt_timeout) {
+            // Zero and unchecked together would erase the deadline, and the total timeout with it.
+            (Some(layer), Some(Duration::ZERO)) => Some(layer.timeout(Duration::ZERO).checked()),
+            (Some(layer), Some(limit)) => Some(layer.timeout(limit)),
+            (None, Some(limit)) => Some(TimeoutConfig::default().layer().timeout(limit)),
+            (layer, None) => layer,
+        };
+        Self {
+            priority: policy.priority,
+            total: total.map(|limit| TimeoutLayer::new(limit).name("total_timeout")),
+            retry: retry.into(),
+            hedge: hedge.into(),
+            breaker: policy.breaker.unwrap_or_else(|| stack.breaker.clone()).map(Arc::new),
+            queue: stack.queue.clone().map(Arc::new),
+            timeout,
+            sender: stack.sender.clone().into(),
+        }
+    }
+
+    fn around<S>(&self, inner: S) -> Client<S> {
+        let timed = Optional::new(self.timeout.as_ref(), self.sender.shared(inner), Layer::layer);
+        let queued = Optional::new(self.queue.as_ref(), timed, QueueLayer::shared);
+        let guarded = Optional::new(self.breaker.as_ref(), queued, |layer, inner| {
+            CircuitBreaker::in_stack(inner, layer)
+        });
+        Optional::new(
+            self.total.as_ref(),
+            self.retry.shared(self.hedge.shared(guarded)),
+            Layer::layer,
+        )
+    }
+}
+
+/// The layers for each call of one client.
+#[derive(Debug)]
+pub(super) struct Routes {
+    /// The most specific first.
+    routes: Vec<(Target, Layers)>,
+    others: Layers,
+}
+
+impl Routes {
+    pub(super) fn of(stack: &ClientStack) -> Self {
+        let layers = |(target, policy): &(Target, CallPolicy)| {
+            (target.clone(), Layers::of(stack, policy.clone()))
+        };
+        let mut routes = Vec::from_iter(stack.routes.iter().map(layers));
+        routes.sort_by_cached_key(|(target, _)| Reverse(target.precedence()));
+        Self { routes, others: Layers::of(stack, CallPolicy::new()) }
+    }
+
+    fn find(&self, request: &impl HasDeadline) -> &Layers {
+        if self.routes.is_empty() {
+            return &self.others;
+        }
+        let call = request.call_info();
+        self.routes.iter().find(|(target, _)| target.covers(&call)).map_or(&self.others, |it| &it.1)
+    }
+}
+
+/// The service that a [`ClientStack`] makes, as in `GreeterClient<ClientService<Channel>>`. It takes an
+/// `http::Request` with a [`Replayable`](crate::Replayable) body, and answers as a [`SenderDeadline`] does.
+#[derive(Clone, Debug)]
+pub struct ClientService<S> {
+    inner: S,
+    routes: Arc<ArcSwap<Routes>>,
+    /// With `unready_when_open`, it waits for the client's own circuit.
+    circuit: Option<CircuitBreaker<()>>,
+}
+
+impl<S> ClientService<S> {
+    pub(super) fn new(routes: Arc<ArcSwap<Routes>>, inner: S) -> Self {
+        Self { inner, routes, circuit: None }
+    }
+}
+
+impl<S: Clone, Req: HasDeadline> Service<Req> for ClientService<S>
+where
+    Client<S>: Service<Req, Error = BoxError>,
+{
+    type Response = <Client<S> as Service<Req>>::Response;
+    type Error = BoxError;
+    type Future = <Client<S> as Service<Req>>::Future;
+
+    /// Each attempt waits for the inner service, under the request's deadline.
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        let routes = self.routes.load();
+        let Some(breaker) = routes.others.breaker.as_ref().filter(|it| it.is_unready_when_open())
+        else {
+            return Poll::Ready(Ok(()));
+        };
+        self.circuit.take_if(|it| !it.is_of(breaker));
+        self.circuit.get_or_insert_with(|| CircuitBreaker::in_stack((), breaker)).poll_closed(cx)
+    }
+
+    fn call(&mut self, request: Req) -> Self::Future {
+        let routes = self.routes.load();
+        let layers = routes.find(&request);
+        // The retry is always ready, and so is a timeout around it.
+        let mut client = layers.around(self.inner.clone());
+        let Some(priority) = layers.priority else {
+            return client.call(request);
+        };
+        let mut scope = Scope::prioritised(priority);
+        let future = scope.enter(|| client.call(request));
+        scope.finish();
+        future
+    }
+}
