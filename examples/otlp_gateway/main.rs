@@ -74,6 +74,7 @@ async fn gateway(mut cli: Cli) -> Result<(), BoxError> {
         forwarded: cli.forward_metadata,
         max_message_size,
         readers: Semaphore::new(READERS),
+        slow_readers: Semaphore::new(READERS),
     });
     let accepting = shutdown.clone();
     let service = reloader
@@ -100,8 +101,18 @@ async fn gateway(mut cli: Cli) -> Result<(), BoxError> {
 fn complete(file: &mut toml::Table, max_message_size: usize) {
     let one_by_one = toml::toml! { max_size = 1 flush_timeout = 0 max_in_flight = 100_000 };
     if let Some(batch) = file.entry("batch").or_insert(one_by_one.into()).as_table_mut() {
-        batch.entry("max_bytes").or_insert(max_message_size.to_string().into());
+        let most = i64::try_from(max_message_size).unwrap_or(i64::MAX);
+        let given = batch
+            .get("max_bytes")
+            .and_then(|it| it.as_integer().or_else(|| it.as_str()?.trim().parse().ok()));
+        batch.insert("max_bytes".into(), given.unwrap_or(most).min(most).into());
         batch.entry("max_held_bytes").or_insert((32 << 20).into());
+    }
+    if let Some(retry) = file.get_mut("retry").and_then(|it| it.as_table_mut()) {
+        // gRPC puts five bytes before a message.
+        retry
+            .entry("replay_limit")
+            .or_insert(max_message_size.saturating_add(5).to_string().into());
     }
     // The queue is for the batches that go upstream.
     if let (Some(queue), Some(client)) = (file.remove("queue"), common::source::client_table(file))

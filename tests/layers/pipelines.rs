@@ -7,8 +7,10 @@ use tower_deadline::{ErrorKind::*, *};
 
 use crate::kit::*;
 
+type Sink = Backend<Batch<Plain>, BatchResponse<u64>>;
+
 /// Takes 10 ms for a batch, and fails it if `refuses` says so. Also gives the batches that it saw.
-fn sink(refuses: fn(&[u64]) -> bool) -> (Backend<Batch<Plain>, BatchResponse<u64>>, Log<Vec<u64>>) {
+fn sink(refuses: fn(&[u64]) -> bool) -> (Sink, Log<Vec<u64>>) {
     let (log, seen) = Log::pair();
     let sink = Backend::new(move |_, batch: Batch<Plain>| {
         let items = Vec::from_iter(batch.iter().map(|it| **it));
@@ -150,4 +152,11 @@ async fn a_batchs_span_follows_from_its_members() {
         join_all(spans.clone().map(|it| service.clone().oneshot(unlimited()).instrument(it))).await;
     let batch = ids.remove(0).unwrap();
     assert_eq!(links.take(), spans.map(|it| (batch.clone(), it.id().unwrap())));
+}
+
+#[tokio::test(start_paused = true)]
+async fn good_items_pass_when_a_batch_begins_with_many_bad_ones() {
+    let (sink, _) = sink(|items| items[0] < 9);
+    let expected = Vec::from_iter((0..32).map(|it| (it >= 9).then_some(it)));
+    assert_eq!(answers(&splitting(32).layer(sink), 32).await, expected);
 }

@@ -137,7 +137,7 @@ async fn a_service_config_loads_with_a_warning_for_each_thing_assumed() {
     for (warning, part) in methods.warnings().iter().zip(expected) {
         assert!(warning.to_string().contains(part), "{warning}");
     }
-    let stack = config("timeout.timeout = '2s'\nretry.also_grpc_codes = [10]")
+    let stack = config("timeout.timeout = '2s'\nretry.also_grpc_codes = [10]\nclient.routes.'/s.S/Put'.priority = 'high'")
         .grpc_client()
         .service_config(&methods);
     for (path, takes, attempts) in

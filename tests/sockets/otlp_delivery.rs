@@ -208,3 +208,22 @@ async fn memory_stays_bounded_when_ten_times_too_much_is_offered() {
     println!("the peak was {mebibytes} MiB");
     assert!(mebibytes <= 256, "{mebibytes}");
 }
+
+#[tokio::test]
+async fn frozen_senders_do_not_block_the_others() {
+    let (gateway, ..) = &start().await;
+    for _ in 0..20 {
+        let body = axum::body::Body::from_stream(futures_util::stream::pending::<
+            std::io::Result<Vec<u8>>,
+        >());
+        let uri = format!(
+            "http://{}/opentelemetry.proto.collector.trace.v1.TraceService/Export",
+            gateway.address
+        );
+        tokio::spawn(client(true).request(http::Request::post(uri).body(body).unwrap()));
+    }
+    sleep(ms(500)).await;
+    let mut request = span("a", 0);
+    request.set_timeout(ms(20_000));
+    export(gateway, false, request).await.unwrap();
+}

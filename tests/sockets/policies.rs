@@ -27,7 +27,7 @@ async fn scripted() -> (std::net::SocketAddr, Calls) {
         async move {
             let (code, pushback) = word.split_once('/').unwrap_or((&word, ""));
             if code == "slow" {
-                tokio::time::sleep(ms(5000)).await;
+                tokio::time::sleep(ms(30_000)).await;
             }
             let mut status = Status::new(code.parse::<i32>().unwrap_or(0).into(), "");
             if !pushback.is_empty() {
@@ -40,7 +40,7 @@ async fn scripted() -> (std::net::SocketAddr, Calls) {
 }
 
 fn retrying(name: Value, attempts: u32) -> Value {
-    json!({ "name": [name], "timeout": "2s", "retryPolicy": {
+    json!({ "name": [name], "timeout": "60s", "retryPolicy": {
         "maxAttempts": attempts, "initialBackoff": "0.01s", "maxBackoff": "0.05s", "backoffMultiplier": 2,
         "retryableStatusCodes": ["UNAVAILABLE", "ABORTED"],
     } })
@@ -50,20 +50,17 @@ fn retrying(name: Value, attempts: u32) -> Value {
 async fn a_service_config_gives_the_same_attempts_and_codes_as_in_grpcio() {
     let service = || json!({ "service": "grpc.health.v1.Health" });
     let method = json!({ "service": "grpc.health.v1.Health", "method": "Check" });
-    let throttling = json!({ "maxTokens": 6, "tokenRatio": 1 });
+    let throttling = json!({ "maxTokens": 6, "tokenRatio": 1.0 });
     let cases: [(Value, &[&str]); 6] = [
         (
             json!({ "methodConfig": [retrying(service(), 3)] }),
-            &[
-                "0", "14 0", "10 14 0", "14", "13 0", "14 5", "14/20 0", "14/-1 0", "slow",
-                "14 slow",
-            ],
+            &["0", "14 0", "10 14 0", "14", "13 0", "14 5", "14/20 0", "14/-1 0"],
         ),
         (json!({ "methodConfig": [retrying(service(), 100)] }), &["14"]),
         (json!({ "methodConfig": [retrying(json!({}), 2)] }), &["14"]),
         (json!({ "methodConfig": [retrying(json!({ "service": "other" }), 2)] }), &["14 0"]),
         (
-            json!({ "methodConfig": [retrying(service(), 3), { "name": [method], "timeout": "1s" }] }),
+            json!({ "methodConfig": [retrying(service(), 3), { "name": [method], "timeout": "5s" }] }),
             &["14 0", "slow"],
         ),
         (

@@ -1,8 +1,9 @@
 //! The time of `SELECT 1` through the pool, beside plain sqlx, on a local server.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use sqlx::{PgExecutor, PgPool, query};
+use tokio::time::Instant;
 use tower_deadline::Deadline;
 use tower_deadline_sqlx::DeadlinePool;
 

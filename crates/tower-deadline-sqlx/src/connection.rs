@@ -118,9 +118,10 @@ impl Connection {
             if !owed.is_empty() {
                 driver.execute(AssertSqlSafe(owed)).await?;
             }
-            work(driver).await
+            Ok::<_, sqlx::Error>(work(driver).await)
         };
-        let result = call.run(both).await.map_err(expired)?;
+        // If what was owed fails, as by the error of an unread stream, a transaction is left open.
+        let result = call.run(both).await.map_err(expired)??;
         is_waiting.store(false, Relaxed);
         running.0.is_unread = false;
         result

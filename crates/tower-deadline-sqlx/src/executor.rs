@@ -29,18 +29,24 @@ impl<'c> Executor<'c> for &'c mut Connection {
             self.is_unread = true;
             self.owed.push_str(if is_wrapped { "COMMIT;" } else { "" });
             let (is_waiting, mut failure) = (AtomicBool::new(false), None);
+            // The rows of a write are shown only once it has been committed.
+            let mut held_back = (is_wrapped && statement.may_write()).then(Vec::new);
             {
                 let running = Running(self, &is_waiting);
                 let mut steps = running.0.driver()?.fetch_many(statement);
                 while failure.is_none() {
                     is_waiting.store(true, Relaxed);
                     let step = match steps.next().now_or_never() {
+                        Some(Some(Ok(Either::Right(row)))) => call.check().map(|()| Some(Ok(Either::Right(row)))),
                         Some(step) => Ok(step),
                         None => call.run(steps.next()).await,
                     };
                     is_waiting.store(step.is_err(), Relaxed);
                     match step {
-                        Ok(Some(Ok(step))) => yield step,
+                        Ok(Some(Ok(step))) => match &mut held_back {
+                            Some(steps) => steps.push(step),
+                            None => yield step,
+                        },
                         Ok(Some(Err(error))) => failure = Some(error),
                         Ok(None) => break,
                         Err(error) => failure = Some(expired(error)),
@@ -50,6 +56,9 @@ impl<'c> Executor<'c> for &'c mut Connection {
             self.is_unread = false;
             let ended = if is_wrapped { self.after(&mut call).await } else { Ok(()) };
             failure.map_or(ended, Err)?;
+            for step in held_back.into_iter().flatten() {
+                yield step;
+            }
         })
     }
 

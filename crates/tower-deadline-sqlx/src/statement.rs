@@ -27,6 +27,16 @@ impl Statement {
 
     /// Whether it is one query or write, which begins no transaction and can run inside one.
     fn is_plain(&self) -> bool {
+        self.is_one_of(&[
+            "select", "insert", "update", "delete", "merge", "with", "values", "table",
+        ])
+    }
+
+    pub(crate) fn may_write(&self) -> bool {
+        !self.is_one_of(&["select", "values", "table"])
+    }
+
+    fn is_one_of(&self, kinds: &[&str]) -> bool {
         let mut sql = self.sql.as_str().trim().trim_end_matches(';');
         while let Some(rest) = [("--", "\n"), ("/*", "*/")]
             .into_iter()
@@ -35,7 +45,6 @@ impl Statement {
             sql = rest.1.trim_start();
         }
         let word = sql.split(|it: char| !it.is_ascii_alphabetic()).next().unwrap_or_default();
-        let kinds = ["select", "insert", "update", "delete", "merge", "with", "values", "table"];
         kinds.iter().any(|kind| word.eq_ignore_ascii_case(kind)) && !sql.contains(';')
     }
 }

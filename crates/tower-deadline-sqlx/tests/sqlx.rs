@@ -159,7 +159,13 @@ async fn behind_a_pooler_the_server_enforces_the_limit_and_nothing_is_cancelled(
             });
         }
     });
-    after(10_000).scope(pool.execute("INSERT INTO numbers VALUES (1)")).await.unwrap();
+    let mut connection = pool.acquire().await.unwrap();
+    after(10_000)
+        .scope(connection.fetch("INSERT INTO numbers VALUES (1) RETURNING 1").try_next())
+        .await
+        .unwrap();
+    assert_eq!(numbers(&admin).await, [1]);
+    drop(connection);
     assert_expired(
         after(500).scope(pool.execute("INSERT INTO numbers SELECT 2 FROM pg_sleep(30)")).await,
     );
@@ -169,4 +175,16 @@ async fn behind_a_pooler_the_server_enforces_the_limit_and_nothing_is_cancelled(
     assert!(
         server.log().contains("due to statement timeout") && !server.log().contains("user request")
     );
+}
+
+#[tokio::test]
+async fn an_error_in_an_unread_stream_leaves_no_transaction_behind() {
+    let (_server, _, pool) = start(1).await;
+    let mut connection = pool.acquire().await.unwrap();
+    let mut transaction = connection.begin().await.unwrap();
+    transaction.fetch("SELECT 1 / (3 - n) FROM generate_series(1, 5) n").try_next().await.unwrap();
+    drop(transaction);
+    connection.execute("SELECT 1").await.unwrap_err();
+    drop(connection);
+    pool.execute("SELECT 1").await.unwrap();
 }

@@ -1,1 +1,50 @@
-//! The manual.
+//! The manual. Start with [`getting_started`].
+
+// The first definition of a link counts, so these replace those in the pages, which name files.
+
+/// [overload.md]: crate::guide::overload
+///
+#[doc = include_str!("../docs/config.md")]
+pub mod config {}
+
+/// [telemetry.md]: crate::guide::telemetry
+///
+#[doc = include_str!("../docs/databases.md")]
+pub mod databases {}
+
+/// [config.md]: crate::guide::config
+/// [telemetry.md]: crate::guide::telemetry
+/// [stacks.md]: crate::guide::stacks
+///
+#[doc = include_str!("../docs/getting-started.md")]
+pub mod getting_started {}
+
+#[doc = include_str!("../docs/idioms.md")]
+pub mod idioms {}
+
+#[doc = include_str!("../docs/limits.md")]
+pub mod limits {}
+
+/// [performance.md#overload]: crate::guide::performance#overload
+///
+#[doc = include_str!("../docs/overload.md")]
+pub mod overload {}
+
+#[doc = include_str!("../docs/performance.md")]
+pub mod performance {}
+
+/// [wire.md#dialects]: crate::guide::wire#dialects
+///
+#[doc = include_str!("../docs/stacks.md")]
+pub mod stacks {}
+
+#[doc = include_str!("../docs/telemetry.md")]
+pub mod telemetry {}
+
+/// [stacks.md#streams-and-a-streaming-proxy]: crate::guide::stacks#streams-and-a-streaming-proxy
+///
+#[doc = include_str!("../docs/timeouts.md")]
+pub mod timeouts {}
+
+#[doc = include_str!("../docs/wire.md")]
+pub mod wire {}

@@ -129,7 +129,7 @@ impl<T, K> BatchLayer<T, K> {
     ///
     /// Name only errors after which nothing of the batch has been done. The suite's own errors never
     /// split a batch. Once 8 items have failed alone and no part has succeeded, the other parts are
-    /// sent once each. Every item is cloned for each call, so make that cheap.
+    /// sent once each, and halved later only if one succeeds. Every item is cloned for each call, so make that cheap.
     #[must_use]
     pub fn split_on(mut self, applies: impl Fn(&BoxError) -> bool + Send + Sync + 'static) -> Self
     where

@@ -51,9 +51,10 @@ pub(super) async fn send<S, T, R, K>(
     // The parts still to be sent, with the next one last. One at a time keeps their order.
     let (mut part, mut later) = (members, Vec::new());
     let (mut is_whole, mut failed_alone, mut has_succeeded) = (true, 0, false);
+    // Parts that failed while splitting looked futile, with their errors.
+    let mut set_aside = Vec::new();
     loop {
-        let split =
-            split.as_ref().filter(|_| part.len() > 1 && (has_succeeded || failed_alone < FUTILE));
+        let split = split.as_ref().filter(|_| part.len() > 1);
         let kept = split.map(|split| Vec::from_iter(part.iter().map(|it| (split.clone)(&it.item))));
         let (items, callers): (Vec<_>, Vec<_>) =
             part.into_iter().map(|it| (it.item, it.caller)).unzip();
@@ -78,16 +79,24 @@ pub(super) async fn send<S, T, R, K>(
         };
         match kept.filter(|_| outcome.as_ref().is_err_and(is_named)) {
             Some(items) => {
-                site.count(Metric::BatchSplit);
-                let mut first = Vec::from_iter(
+                let part = Vec::from_iter(
                     iter::zip(items, callers).map(|(item, caller)| Member { item, caller }),
                 );
-                later.extend([first.split_off(first.len() / 2), first]);
+                set_aside.push((part, outcome));
             }
             None => deliver(outcome, callers),
         }
-        let Some(next) = next_part(&mut service, &mut later).await else { return };
+        if has_succeeded || failed_alone < FUTILE {
+            for (mut first, _) in set_aside.drain(..).rev() {
+                site.count(Metric::BatchSplit);
+                later.extend([first.split_off(first.len() / 2), first]);
+            }
+        }
+        let Some(next) = next_part(&mut service, &mut later).await else { break };
         (part, is_whole) = (next, false);
+    }
+    for (part, outcome) in set_aside {
+        deliver(outcome, part.into_iter().map(|it| it.caller).collect());
     }
 }
 

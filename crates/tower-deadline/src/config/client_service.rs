@@ -97,27 +97,44 @@ impl Layers {
 /// The layers for each call of one client.
 #[derive(Debug)]
 pub(super) struct Routes {
-    /// The most specific first.
-    routes: Vec<(Target, Layers)>,
-    others: Layers,
+    // The most specific first.
+    routes: Vec<Target>,
+    methods: Vec<Target>,
+    /// By route and then by method. The last of each is for the calls that match none.
+    layers: Vec<Vec<Layers>>,
 }
 
 impl Routes {
     pub(super) fn of(stack: &ClientStack) -> Self {
-        let layers = |(target, policy): &(Target, CallPolicy)| {
-            (target.clone(), Layers::of(stack, policy.clone()))
+        let [(routes, by_route), (methods, by_method)] =
+            [&stack.routes, &stack.methods].map(|all| {
+                let mut all = all.clone();
+                all.sort_by_cached_key(|(target, _)| Reverse(target.precedence()));
+                let (targets, mut policies): (Vec<_>, Vec<_>) = all.into_iter().unzip();
+                policies.push(CallPolicy::new());
+                (targets, policies)
+            });
+        let row = |route: &CallPolicy| {
+            by_method
+                .iter()
+                .map(|method| Layers::of(stack, route.clone().or(method.clone())))
+                .collect()
         };
-        let mut routes = Vec::from_iter(stack.routes.iter().map(layers));
-        routes.sort_by_cached_key(|(target, _)| Reverse(target.precedence()));
-        Self { routes, others: Layers::of(stack, CallPolicy::new()) }
+        Self { routes, methods, layers: by_route.iter().map(row).collect() }
+    }
+
+    /// Those of the client itself.
+    fn others(&self) -> &Layers {
+        &self.layers[self.routes.len()][self.methods.len()]
     }
 
     fn find(&self, request: &impl HasDeadline) -> &Layers {
-        if self.routes.is_empty() {
-            return &self.others;
+        if self.routes.is_empty() && self.methods.is_empty() {
+            return self.others();
         }
         let call = request.call_info();
-        self.routes.iter().find(|(target, _)| target.covers(&call)).map_or(&self.others, |it| &it.1)
+        let first = |targets: &[Target]| targets.iter().take_while(|it| !it.covers(&call)).count();
+        &self.layers[first(&self.routes)][first(&self.methods)]
     }
 }
 
@@ -148,7 +165,7 @@ where
     /// Each attempt waits for the inner service, under the request's deadline.
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         let routes = self.routes.load();
-        let Some(breaker) = routes.others.breaker.as_ref().filter(|it| it.is_unready_when_open())
+        let Some(breaker) = routes.others().breaker.as_ref().filter(|it| it.is_unready_when_open())
         else {
             return Poll::Ready(Ok(()));
         };

@@ -76,6 +76,7 @@ impl Config {
             shutdown: None,
             total_timeout: self.client.total_timeout,
             routes: Vec::new(),
+            methods: Vec::new(),
             resend: (presets.retry)(&RetryConfig::default()).max_attempts(1),
         };
         let routes = self.client.routes.iter().flatten();
@@ -103,6 +104,8 @@ pub struct ClientStack {
     pub(super) shutdown: Option<Shutdown>,
     pub(super) total_timeout: Option<Duration>,
     pub(super) routes: Vec<(Target, CallPolicy)>,
+    /// Those of service configs.
+    pub(super) methods: Vec<(Target, CallPolicy)>,
     /// A retry with one attempt, which only sends again what no server has processed.
     pub(super) resend: RetryLayer,
 }
@@ -159,32 +162,18 @@ impl ClientStack {
     #[track_caller]
     pub fn route(mut self, target: &str, policy: CallPolicy) -> Self {
         match Target::parse(target) {
-            Ok(target) => self.merge(target, policy, CallPolicy::or),
+            Ok(target) => merge(&mut self.routes, target, policy),
             Err(mend) => panic!("{target:?} is not a path or a destination: {mend}"),
         }
         self
     }
 
-    /// Gives each method that `config` names its policy. A [`route`](Self::route) for the same path goes on
-    /// top of that.
+    /// Gives each method that `config` names its policy. A [`route`](Self::route) that covers the call goes
+    /// on top of that.
     #[must_use]
     pub fn service_config(mut self, config: &ServiceConfig) -> Self {
-        config
-            .policies()
-            .for_each(|(target, policy)| self.merge(target, policy, |new, old| old.or(new)));
+        config.policies().for_each(|(target, policy)| merge(&mut self.methods, target, policy));
         self
-    }
-
-    fn merge(
-        &mut self,
-        target: Target,
-        new: CallPolicy,
-        merge: fn(CallPolicy, CallPolicy) -> CallPolicy,
-    ) {
-        match self.routes.iter_mut().find(|(known, _)| *known == target) {
-            Some((_, old)) => *old = merge(new, std::mem::take(old)),
-            None => self.routes.push((target, new)),
-        }
     }
 
     /// Takes over the state of the stack that it replaces.
@@ -202,8 +191,11 @@ impl ClientStack {
         each(self.queue.as_mut(), old.queue.as_ref(), QueueLayer::succeed);
         each(self.timeout.as_mut(), old.timeout.as_ref(), TimeoutLayer::succeed);
         self.sender.succeed(&old.sender);
-        for (target, new) in &mut self.routes {
-            if let Some((_, old)) = old.routes.iter().find(|(known, _)| known == target) {
+        let routes = self.routes.iter_mut().map(|it| (it, &old.routes));
+        for ((target, new), old) in
+            routes.chain(self.methods.iter_mut().map(|it| (it, &old.methods)))
+        {
+            if let Some((_, old)) = old.iter().find(|(known, _)| known == target) {
                 own(&mut new.retry, &old.retry, RetryLayer::succeed);
                 own(&mut new.hedge, &old.hedge, HedgeLayer::succeed);
                 own(&mut new.breaker, &old.breaker, CircuitBreakerLayer::succeed);
@@ -217,5 +209,12 @@ impl<S> Layer<S> for ClientStack {
 
     fn layer(&self, inner: S) -> Self::Service {
         ClientService::new(Arc::new(Arc::new(Routes::of(self)).into()), inner)
+    }
+}
+
+fn merge(policies: &mut Vec<(Target, CallPolicy)>, target: Target, new: CallPolicy) {
+    match policies.iter_mut().find(|(known, _)| *known == target) {
+        Some((_, old)) => *old = new.or(std::mem::take(old)),
+        None => policies.push((target, new)),
     }
 }

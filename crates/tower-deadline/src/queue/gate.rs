@@ -66,7 +66,6 @@ pub(super) struct Arrival {
     pub(super) at: Moment,
     pub(super) deadline: Option<Deadline>,
     pub(super) priority: Priority,
-    pub(super) key: Option<u64>,
     pub(super) is_background: bool,
 }
 
@@ -144,14 +143,19 @@ impl Gate {
     }
 
     /// Takes a slot if one is free, or else a place in line.
-    pub(super) fn enter(&self, arrival: Arrival, options: &Options) -> Result<Entered, Error> {
+    pub(super) fn enter(
+        &self,
+        arrival: Arrival,
+        key: Option<u64>,
+        options: &Options,
+    ) -> Result<Entered, Error> {
         let entered = self.update(arrival.at, |state, wakeups| {
             if state.line.len == 0 && self.slots.take_or_contend() {
-                let lane = arrival.key.map(|key| state.line.hold(arrival.priority, key));
+                let lane = key.map(|key| state.line.hold(arrival.priority, key));
                 return Ok(Entered::Running { lane });
             }
             state.newest_first = options.newest_first;
-            state.line_up(arrival, options, wakeups).map(|index| Entered::Waiting { index })
+            state.line_up(arrival, key, options, wakeups).map(|index| Entered::Waiting { index })
         });
         entered.map_err(|(setting, limit)| {
             arrival.site.count(Metric::QueueFull);
@@ -169,17 +173,18 @@ impl State {
     /// Adds a waiter, or names the setting whose limit has been reached.
     fn line_up(
         &mut self,
-        mut arrival: Arrival,
+        arrival: Arrival,
+        mut key: Option<u64>,
         options: &Options,
         wakeups: &mut Wakeups,
     ) -> Result<usize, (&'static str, usize)> {
-        let mut own = self.line.find(arrival.priority, arrival.key);
-        if arrival.key.is_some() && own.is_none() && self.line.keys() >= options.max_keys {
+        let mut own = self.line.find(arrival.priority, key);
+        if key.is_some() && own.is_none() && self.line.keys() >= options.max_keys {
             // Keys of a lower priority must not keep it out, so it waits with no share of its own.
             if self.line.last_lane().is_none_or(|(_, lowest)| lowest >= arrival.priority) {
                 return Err(("max_keys", options.max_keys));
             }
-            (arrival.key, own) = (None, self.line.find(arrival.priority, None));
+            (key, own) = (None, self.line.find(arrival.priority, None));
         }
         let (setting, limit, room) = match options.fail_fast {
             true => ("capacity", self.capacity, self.capacity),
@@ -198,7 +203,7 @@ impl State {
             true if self.line.within_capacity() < self.capacity => Status::Accepted,
             true => Status::Blocked,
         };
-        Ok(self.line.push((arrival.priority, arrival.key), arrival.at, arrival.deadline, status))
+        Ok(self.line.push((arrival.priority, key), arrival.at, arrival.deadline, status))
     }
 
     /// The waiter that gives up its place in a full line for `arrival`, whose lane is `own`.

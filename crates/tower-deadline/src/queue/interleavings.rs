@@ -24,8 +24,7 @@ use crate::{
 
 fn enter(gate: &Arc<Gate>, background: bool) -> Admission {
     let (site, at, priority) = (Site::named("queue"), Moment::now(), Priority::Normal);
-    let arrival =
-        Arrival { site, at, deadline: None, priority, key: None, is_background: background };
+    let arrival = Arrival { site, at, deadline: None, priority, is_background: background };
     let options = Options {
         fail_fast: false,
         max_blocked: 10,
@@ -33,7 +32,8 @@ fn enter(gate: &Arc<Gate>, background: bool) -> Admission {
         max_keys: 1,
         hold_for_body: false,
     };
-    Admission::try_run(gate).unwrap_or_else(|| Admission::enter(gate, arrival, &options).unwrap())
+    Admission::try_run(gate)
+        .unwrap_or_else(|| Admission::enter(gate, arrival, None, &options).unwrap())
 }
 
 fn work(admission: Admission, running: &AtomicUsize) {

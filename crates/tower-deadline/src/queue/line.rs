@@ -58,13 +58,15 @@ pub(super) struct Lane {
     turn: u64,
 }
 
+type Rank = (Reverse<Priority>, usize, u64);
+
 impl Lane {
     fn new(priority: Priority, key: Option<u64>, turn: u64) -> Self {
         Self { oldest: None, newest: None, len: 0, since: None, priority, key, held: 0, turn }
     }
 
     /// The least is served next: the highest priority, then the fewest slots, then in turn.
-    fn rank(&self) -> (Reverse<Priority>, usize, u64) {
+    fn rank(&self) -> Rank {
         (Reverse(self.priority), self.held, self.turn)
     }
 
@@ -85,7 +87,7 @@ pub(super) struct Line {
     serial: u64,
     keyed: HashMap<(Priority, u64), usize>,
     // The lanes that have a key and a waiter, in both orders.
-    by_rank: BTreeSet<((Reverse<Priority>, usize, u64), usize)>,
+    by_rank: BTreeSet<(Rank, usize)>,
     by_excess: BTreeSet<((Priority, Reverse<usize>), usize)>,
     /// The waiters that are [`Status::Blocked`], in the order in which they get space.
     blocked: BTreeMap<(Reverse<Priority>, u64), usize>,

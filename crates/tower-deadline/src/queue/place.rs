@@ -39,9 +39,10 @@ impl Admission {
     pub(super) fn enter(
         gate: &Arc<Gate>,
         arrival: Arrival,
+        key: Option<u64>,
         options: &Options,
     ) -> Result<Self, Error> {
-        let index = match gate.enter(arrival, options)? {
+        let index = match gate.enter(arrival, key, options)? {
             Entered::Running { lane } => {
                 return Ok(Self::Run(Slot { gate: gate.clone(), lane, has_waited: false }));
             }

@@ -43,8 +43,7 @@ impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
     fn terms(&self, admitted: &Admitted) -> Terms {
         let Limit { site, since: at, deadline, .. } = admitted.limit();
         let priority = admitted.priority();
-        let arrival =
-            Arrival { site, at, deadline, priority, key: None, is_background: BACKGROUND };
+        let arrival = Arrival { site, at, deadline, priority, is_background: BACKGROUND };
         Terms {
             arrival,
             is_server: self.is_server,
@@ -54,25 +53,20 @@ impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
 
     /// A slot, or else a place in line.
     #[inline]
-    fn enter<Req: HasDeadline>(
-        &self,
-        mut arrival: Arrival,
-        request: &Req,
-    ) -> Result<Admission, Error>
+    fn enter<Req: HasDeadline>(&self, arrival: Arrival, request: &Req) -> Result<Admission, Error>
     where
         K: KeyOf<Req>,
     {
         let QueueLayer { gate, options, key, key_header, .. } = &*self.layer;
         let by_header =
             |name| gate.keys.of(request.header_map().and_then(|headers| headers.get(name)));
-        arrival.key =
-            key.key_of(request, &gate.keys).or_else(|| key_header.as_ref().map(by_header));
-        if arrival.key.is_none()
+        let key = key.key_of(request, &gate.keys).or_else(|| key_header.as_ref().map(by_header));
+        if key.is_none()
             && let Some(admission) = Admission::try_run(gate)
         {
             return Ok(admission);
         }
-        Admission::enter(gate, arrival, options)
+        Admission::enter(gate, arrival, key, options)
     }
 }
 
