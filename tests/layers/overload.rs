@@ -205,3 +205,13 @@ async fn a_frozen_service_does_not_leave_the_limit_high() {
     join_all(calls).await;
     assert_eq!(queue.limit(), 8);
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_slow_request_does_not_end_the_order_of_arrival() {
+    let mut service = QueueLayer::new(1, 100).layer(sleeper());
+    let calls = (0..100)
+        .map(|n| tower::Service::call(&mut service, job(if n == 0 { 500 } else { 1 }, 5000)));
+    for call in Vec::from_iter(calls) {
+        call.await.unwrap();
+    }
+}

@@ -83,8 +83,8 @@ impl Chooser<'_> {
     }
 
     /// How long it takes to give so many waiters a slot.
-    fn time_for(&self, waiters: usize) -> Duration {
-        scale(self.estimates.mean().unwrap_or_default(), waiters as f64 / self.at.slots)
+    fn time_for(&mut self, waiters: usize) -> Duration {
+        scale(self.estimates.steady_mean().unwrap_or_default(), waiters as f64 / self.at.slots)
     }
 
     /// Whether a recent waiter could finish now, and could not after all those ahead of it.

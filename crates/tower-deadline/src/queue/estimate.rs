@@ -39,6 +39,12 @@ impl Estimates {
         self.all.mean()
     }
 
+    /// The mean, if there are enough samples, and with no one slow request to sway it.
+    pub(super) fn steady_mean(&mut self) -> Option<Duration> {
+        let cap = self.all.quantile(0.8).filter(|_| self.all.len() >= 8)?.saturating_mul(20);
+        Some(self.all.mean()?.min(cap))
+    }
+
     /// The time in which nearly every request finishes, with room to spare.
     pub(super) fn slow(&mut self) -> Duration {
         slow(&mut self.all)
