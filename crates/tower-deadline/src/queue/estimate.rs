@@ -41,7 +41,7 @@ impl Estimates {
 
     /// The mean, if there are enough samples, and with no one slow request to sway it.
     pub(super) fn steady_mean(&mut self) -> Option<Duration> {
-        let cap = self.all.quantile(0.8).filter(|_| self.all.len() >= 8)?.saturating_mul(20);
+        let cap = self.all.quantile(0.8).filter(|_| self.all.len() >= 32)?.saturating_mul(4);
         Some(self.all.mean()?.min(cap))
     }
 
