@@ -1,7 +1,6 @@
 //! A request's wait for a slot, and then its use of it.
 
 use std::{
-    mem,
     pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll, ready},
@@ -89,7 +88,6 @@ impl Hold {
 struct Pending<Req> {
     admission: Option<Admission>,
     terms: Terms,
-    has_yielded: bool,
     /// [`Hold::begin`], whose bound on the request is not one of the public future's.
     begin: fn(Slot, &Terms, &mut Req, Moment) -> Hold,
 }
@@ -106,8 +104,7 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Turn<S, Req> {
         Req: HasDeadline,
     {
         let call = Call::later(terms.is_server, service, request, terms.arrival.site, None);
-        let pending =
-            Pending { admission: Some(admission), terms, has_yielded: false, begin: Hold::begin };
+        let pending = Pending { admission: Some(admission), terms, begin: Hold::begin };
         Self { call, hold: Hold::default(), pending: Some(Box::new(pending)) }
     }
 
@@ -119,9 +116,17 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Turn<S, Req> {
         let mut this = self.project();
         if let Some(pending) = this.pending {
             let slot = ready!(pending.poll_slot(cx))?;
+            let yields = slot.gate.is_adaptive();
             let request = this.call.as_mut().request().expect("it is called after this");
             *this.hold = (pending.begin)(slot, &pending.terms, request, Moment::now());
             *this.pending = None;
+            // A handler that never awaits would keep the runtime from its sockets, and the backlog would
+            // grow there, where no queue can see it. So let the runtime read them first. The wait to be
+            // polled again counts as use of the slot, which is how the limiter sees a busy thread.
+            if yields {
+                let _ = pin!(tokio::task::yield_now()).poll(cx);
+                return Poll::Pending;
+            }
         }
         this.call.poll_made(cx)
     }
@@ -135,13 +140,6 @@ impl<Req> Pending<Req> {
         let Some(Admission::Run(slot)) = self.admission.take() else {
             panic!("polled after completion");
         };
-        // A handler that never awaits would keep the runtime from its sockets, and the backlog would
-        // grow there, where no queue can see it. So let the runtime read them first.
-        if slot.gate.is_adaptive() && !mem::replace(&mut self.has_yielded, true) {
-            self.admission = Some(Admission::Run(slot));
-            let _ = pin!(tokio::task::yield_now()).poll(cx);
-            return Poll::Pending;
-        }
         Poll::Ready(Ok(slot))
     }
 }
