@@ -90,7 +90,7 @@ impl Stack {
                 let layer = TimeoutLayer::new(ms(timeout))
                     .min_timeout(ms(min))
                     .reserve(ms(reserve))
-                    .head_only(head_only);
+                    .timeout_body(!head_only);
                 Boxed::new(layer.count_readiness(flag).shutdown(shutdown).layer(inner(any)))
             }
             Kind::Unchecked { timeout } => Boxed::new(
@@ -181,11 +181,11 @@ impl Stack {
                     .later_attempt_timeout(ms(later))
                     .rule(move |attempt| match attempt.status() {
                         Some(http::StatusCode::SERVICE_UNAVAILABLE) if fetch > 0 => {
-                            retry::Next::retry_with(
+                            retry::Decision::retry_with(
                                 tokio::time::sleep(ms(fetch)).map(|()| Ok(Default::default())),
                             )
                         }
-                        _ => retry::Next::preset(),
+                        _ => retry::Decision::preset(),
                     });
                 Boxed::new(layer.shutdown(shutdown).layer(inner(any)))
             }

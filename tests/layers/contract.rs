@@ -318,8 +318,8 @@ contract! {
     hedge_plain: unlimited, layered(HedgeLayer::new(never_again)), waits: true;
     breaker_http: http, layered(CircuitBreakerLayer::http().window(MAX).open_for(MAX)), waits: false;
     breaker_plain: unlimited, layered(CircuitBreakerLayer::new(never_again)), waits: false;
-    streaming_timeout_http: http, layered(TimeoutLayer::new(MAX).head_only(true).idle_timeout(MAX)), waits: false;
-    retry_with_a_rule: http, layered(RetryLayer::http().rule(|_| retry::Next::preset())), waits: true;
+    streaming_timeout_http: http, layered(TimeoutLayer::new(MAX).timeout_body(false).idle_timeout(MAX)), waits: false;
+    retry_with_a_rule: http, layered(RetryLayer::http().rule(|_| retry::Decision::preset())), waits: true;
     unready_breaker_http: http, layered(CircuitBreakerLayer::http().unready_when_open(true)), waits: false;
     from_the_kit: unlimited, layered(PaceLayer::new(ms(0))), waits: true;
 }
@@ -334,7 +334,20 @@ async fn the_manuals_rate_limiter_is_the_one_tested_and_spends_no_turn_in_vain()
 
 #[test]
 fn a_setting_that_cannot_work_panics_and_names_itself() {
-    let cases: [(&str, fn()); 20] = [
+    let cases: [(&str, fn()); 22] = [
+        ("BatchLayer::bytes", || {
+            let sink = tower::service_fn(async |_: Batch<Plain>| {
+                Ok::<_, BoxError>(BatchResponse::all(()))
+            });
+            drop(BatchLayer::new(1, MAX).max_held_bytes(100).layer(sink));
+        }),
+        ("start a path with /", || {
+            drop(
+                config::Config::default()
+                    .grpc_client()
+                    .route("shop.Stock/Get", config::CallPolicy::new()),
+            );
+        }),
         ("max_bytes", || drop(BatchLayer::<Plain>::new(1, MAX).max_bytes(0))),
         ("max_held_bytes", || drop(BatchLayer::<Plain>::new(1, MAX).max_held_bytes(0))),
         ("min_concurrency", || drop(QueueLayer::new(1, 1).min_concurrency(1))),

@@ -215,3 +215,31 @@ async fn one_slow_request_does_not_end_the_order_of_arrival() {
         call.await.unwrap();
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_handler_that_never_awaits_does_not_raise_the_limit() {
+    let queue = QueueLayer::adaptive();
+    let burn = |_: Plain| {
+        // The clock moves in the first poll, as it does for work that keeps the thread.
+        tokio::time::advance(ms(5)).now_or_never();
+        std::future::ready(Ok::<_, std::convert::Infallible>(()))
+    };
+    let service = queue.layer(service_fn(burn));
+    let callers = (0..200).map(|_| {
+        let service = service.clone();
+        tokio::spawn(async move {
+            for _ in 0..20 {
+                service.clone().oneshot(0.into()).await.unwrap();
+            }
+        })
+    });
+    join_all(callers).await;
+    assert!(queue.limit() <= 4, "{}", queue.limit());
+}
+
+#[test]
+fn a_new_capacity_or_bound_leaves_earlier_clones_alone() {
+    let first = QueueLayer::adaptive();
+    let second = first.clone().max_concurrency(2).capacity(1);
+    assert_eq!((first.limit(), second.limit()), (8, 2));
+}

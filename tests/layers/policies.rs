@@ -100,6 +100,18 @@ async fn a_route_can_have_a_circuit_and_a_priority_of_its_own() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_route_can_leave_out_the_clients_retry_and_breaker_and_keeps_its_total_timeout() {
+    let stack = config("breaker.min_calls = 1\nretry = {}").http_client().total_timeout(ms(50));
+    let stack = stack.route("/", CallPolicy::new().no_retry().no_breaker());
+    let client = stack.layer(Server::new(|_, request| {
+        (if request.uri() == "/slow" { 1000 } else { 10 }, answer(503, &[]))
+    }));
+    for (path, end) in [("/", (None, 10)), ("/", (None, 10)), ("/slow", (Some(Timeout), 50))] {
+        assert_eq!(outcome(&client, to(path)).await, end);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_stack_is_unready_while_its_circuit_is_open_and_can_have_a_queue() {
     let config = config(
         "breaker = { min_calls = 2, unready_when_open = true }\nclient.queue.concurrency = 1",

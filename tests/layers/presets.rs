@@ -270,21 +270,22 @@ async fn a_fatal_grpc_status_ends_the_other_hedged_attempts() {
 
 #[tokio::test(start_paused = true)]
 async fn a_rule_overrules_the_preset_within_its_limits() {
-    use retry::Next;
-    let with = |next: fn() -> Next| RetryLayer::http().rule(move |_| next());
-    assert_eq!(starts(with(Next::stop), get(&[]), |_| answer(503, &[])).await, [0]);
-    assert_eq!(starts(with(Next::preset), post(&[]), |_| answer(503, &[])).await, [0]);
-    assert_eq!(starts(with(Next::retry), post(&[]), |_| ok()).await, [0, 100, 300]);
+    use retry::Decision;
+    let with = |next: fn() -> Decision| RetryLayer::http().rule(move |_| next());
+    assert_eq!(starts(with(Decision::stop), get(&[]), |_| answer(503, &[])).await, [0]);
+    assert_eq!(starts(with(Decision::preset), post(&[]), |_| answer(503, &[])).await, [0]);
+    assert_eq!(starts(with(Decision::retry), post(&[]), |_| ok()).await, [0, 100, 300]);
     assert_eq!(
-        starts(with(Next::retry), get(&[]), |_| Err(Error::new(ErrorKind::Closed).into())).await,
+        starts(with(Decision::retry), get(&[]), |_| Err(Error::new(ErrorKind::Closed).into()))
+            .await,
         [0]
     );
 
-    let failing = with(|| Next::retry_with(async { Err("no token".into()) }))
+    let failing = with(|| Decision::retry_with(async { Err("no token".into()) }))
         .layer(Backend::new(|_, _| (0, ok())));
     assert_eq!(failing.oneshot(get(&[])).await.unwrap_err().to_string(), "no token");
     let hung =
-        with(|| Next::retry_with(std::future::pending())).layer(Backend::new(|_, _| (0, ok())));
+        with(|| Decision::retry_with(std::future::pending())).layer(Backend::new(|_, _| (0, ok())));
     assert_eq!(
         after(70).scope(outcome(&hung, get(&[]))).await,
         (Some(ErrorKind::DeadlineExceeded), 70)

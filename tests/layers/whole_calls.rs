@@ -60,7 +60,7 @@ async fn a_breaker_counts_trailers_and_bodies_that_break_or_stall() {
     assert_eq!(reaching(timeout(), FOREVER, || ending_with("14")).await, 20);
     assert_eq!(reaching(timeout(), FOREVER, broken).await, 20);
     assert_eq!(reaching(timeout(), FOREVER, || rows(FOREVER, 1)).await, 20);
-    let idle = timeout().head_only(true).idle_timeout(ms(900));
+    let idle = timeout().timeout_body(false).idle_timeout(ms(900));
     assert_eq!(reaching(idle, FOREVER, || rows(901, 1)).await, 20);
 
     assert_eq!(reaching(timeout(), FOREVER, || ending_with("0")).await, 200);
@@ -155,7 +155,7 @@ async fn an_open_circuit_says_why_but_not_to_remote_callers() {
 #[tokio::test(start_paused = true)]
 async fn one_client_serves_short_calls_and_long_streams() {
     let call = async |head, body: fn() -> AnyBody| {
-        let timeout = TimeoutLayer::new(ms(500)).head_only(true).idle_timeout(ms(2000));
+        let timeout = TimeoutLayer::new(ms(500)).timeout_body(false).idle_timeout(ms(2000));
         let server = Backend::new(move |_, request: Request<String>| {
             assert!(request.headers().is_empty(), "the server would cut the stream");
             (head, Ok(Response::new(body())))
@@ -178,7 +178,7 @@ async fn a_streaming_proxy_is_held_to_its_callers_deadline_and_not_to_its_own_ti
             .layer(ReceiverDeadlineLayer::new().timeout(ms(700)))
             .layer(QueueLayer::new(1, 1))
             .layer(RetryLayer::http())
-            .layer(TimeoutLayer::new(ms(500)).head_only(true))
+            .layer(TimeoutLayer::new(ms(500)).timeout_body(false))
             .layer(SenderDeadlineLayer::new())
             .service(
                 upstream
@@ -304,10 +304,10 @@ async fn the_limits_of_a_stream_hold_through_retries_buffers_and_other_timeouts(
             )
         });
         let client = ServiceBuilder::new()
-            .layer(TimeoutLayer::new(ms(600)).head_only(true).idle_timeout(ms(200)))
+            .layer(TimeoutLayer::new(ms(600)).timeout_body(false).idle_timeout(ms(200)))
             .layer(RetryLayer::http().jitter(0.0).later_attempt_timeout(ms(300)))
             .buffer(1)
-            .layer(TimeoutLayer::new(ms(250)).head_only(true))
+            .layer(TimeoutLayer::new(ms(250)).timeout_body(false))
             .layer(SenderDeadlineLayer::new())
             .service(server);
         let (result, took) = timed(read(&client, get(&[]))).await;

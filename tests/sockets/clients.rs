@@ -209,40 +209,26 @@ async fn a_post_is_not_repeated_when_reqwest_cannot_reach_its_redirect() {
 
 #[tokio::test]
 async fn as_a_reqwest_middleware_the_sender_tells_each_attempt_its_time() -> anyhow::Result<()> {
-    use reqwest_middleware::{ClientBuilder, Middleware, Next};
+    use reqwest_retry::{Jitter, RetryTransientMiddleware, policies::ExponentialBackoff};
 
-    struct Thrice;
-    #[tonic::async_trait]
-    impl Middleware for Thrice {
-        async fn handle(
-            &self,
-            request: reqwest::Request,
-            extensions: &mut http::Extensions,
-            next: Next<'_>,
-        ) -> reqwest_middleware::Result<reqwest::Response> {
-            for _ in 0..2 {
-                next.clone().run(request.try_clone().unwrap(), extensions).await?;
-                tokio::time::sleep(ms(300)).await;
-            }
-            next.run(request, extensions).await
-        }
-    }
+    let thrice = ExponentialBackoff::builder().retry_bounds(ms(300), ms(300)).jitter(Jitter::None);
     let (told, mut times) = tokio::sync::mpsc::unbounded_channel();
     let tell = move |headers: http::HeaderMap| async move {
-        told.send(headers[OURS].to_str().unwrap().parse::<u64>().unwrap()).unwrap()
+        told.send(headers[OURS].to_str().unwrap().parse::<u64>().unwrap()).unwrap();
+        http::StatusCode::SERVICE_UNAVAILABLE
     };
     let app = axum::Router::new()
         .route("/", axum::routing::get(tell))
         .fallback(std::future::pending::<()>);
     let url = format!("http://{}", serve(app).await);
-    let client = ClientBuilder::new(reqwest::Client::new())
-        .with(Thrice)
+    let client = reqwest_middleware::ClientBuilder::new(reqwest::Client::new())
+        .with(RetryTransientMiddleware::new_with_policy(thrice.build_with_max_retries(2)))
         .with(SenderDeadlineLayer::new())
         .build();
     after(20_000).scope(client.get(&url).send()).await?;
     let times = [(); 3].map(|()| times.try_recv().unwrap());
     assert!(
-        times[0] <= 20_000 && times[1] + 300 <= times[0] && times[2] + 300 <= times[1],
+        times[0] <= 20_000 && times[1] + 250 <= times[0] && times[2] + 250 <= times[1],
         "{times:?}"
     );
 

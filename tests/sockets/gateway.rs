@@ -108,6 +108,7 @@ async fn serves_its_metrics() {
         .find_map(|it| it.strip_prefix("metrics on ")?.parse().ok());
     let metrics = fetch(address.unwrap(), "/metrics", &[]).await.unwrap().into_body();
     assert!(metrics.contains(r#"tower_deadline_received_total{layer="receiver"} 1"#), "{metrics}");
+    assert!(metrics.contains("# TYPE tower_deadline_time_left_seconds histogram"), "{metrics}");
 }
 
 /// Sends 20 requests to a gateway that runs 8, and SIGTERM once all are accepted. Gives their

@@ -22,7 +22,7 @@ use tonic::{
 };
 use tonic_health::pb::health_client::HealthClient;
 use tower::{Layer, ServiceBuilder, ServiceExt, service_fn};
-use tower_deadline::{retry::Next, *};
+use tower_deadline::{retry::Decision, *};
 
 use crate::kit::*;
 
@@ -245,9 +245,9 @@ async fn a_rule_repeats_one_refusal_with_a_new_token_over_tonic_and_reqwest() {
                 let is_refused = attempt.status() == Some(StatusCode::UNAUTHORIZED)
                     || attempt.grpc_code() == Some(Code::Unauthenticated.into());
                 if !is_refused || attempt.request_headers().unwrap().contains_key(AUTHORIZATION) {
-                    return Next::preset();
+                    return Decision::preset();
                 }
-                Next::retry_with(async {
+                Decision::retry_with(async {
                     sleep(ms(5)).await;
                     Ok(HeaderMap::from_iter([(AUTHORIZATION, "new".parse()?)]))
                 })
@@ -255,7 +255,7 @@ async fn a_rule_repeats_one_refusal_with_a_new_token_over_tonic_and_reqwest() {
             .on_retry(move |attempt, wait| {
                 retries.lock().unwrap().push((
                     attempt.number(),
-                    attempt.call().path().to_owned(),
+                    attempt.call_info().path().to_owned(),
                     wait,
                 ));
             })

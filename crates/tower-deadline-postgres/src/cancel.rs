@@ -11,7 +11,9 @@ use tokio::{
     net::{TcpStream, lookup_host},
     time::timeout,
 };
-use tokio_postgres::{CancelToken, NoTls};
+use tokio_postgres::{CancelToken, NoTls, Socket, tls::MakeTlsConnect};
+
+use crate::patient::Patient;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -45,14 +47,22 @@ impl Servers {
         ))
     }
 
-    /// Says whether a server took the request. Each is sent it, and all but one do not know its key.
-    pub(crate) async fn cancel(&self, token: &CancelToken) -> bool {
-        // This fails if the connection requires TLS, for which only the driver can make the socket.
+    /// Asks for the statement of `token` to be stopped. A failure is met by the next try, or in the end by
+    /// closing the connection.
+    pub(crate) async fn cancel(&self, token: CancelToken, tls: impl MakeTlsConnect<Socket>) {
         let mut request = Vec::new();
-        if token.cancel_query_raw(join(empty(), &mut request), NoTls).await.is_err() {
-            return false;
+        let requires_tls =
+            token.cancel_query_raw(join(empty(), &mut request), NoTls).await.is_err();
+        if requires_tls {
+            let _ = timeout(PATIENCE, token.cancel_query(Patient(tls))).await;
+        } else if !self.send_to_all(&request).await {
+            let _ = timeout(PATIENCE, token.cancel_query(tls)).await;
         }
-        let sent = self.0.iter().map(|(host, port)| timeout(PATIENCE, send(host, *port, &request)));
+    }
+
+    /// Says whether a server took the request. All but one of them do not know its key.
+    async fn send_to_all(&self, request: &[u8]) -> bool {
+        let sent = self.0.iter().map(|(host, port)| timeout(PATIENCE, send(host, *port, request)));
         join_all(sent).await.into_iter().any(|it| matches!(it, Ok(Ok(true))))
     }
 }

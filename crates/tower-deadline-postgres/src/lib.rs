@@ -6,6 +6,7 @@ mod cancel;
 mod cleanup;
 mod client;
 mod error;
+mod patient;
 mod pool;
 mod session;
 mod sql;

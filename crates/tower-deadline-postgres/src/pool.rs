@@ -42,14 +42,7 @@ impl DeadlinePool {
             outbound: Outbound::new("postgres"),
             cancel: Arc::new(move |token| {
                 let (tls, servers) = (tls.clone(), servers.clone());
-                // A failure is met by the next try, or in the end by closing the connection.
-                Box::pin(async move {
-                    if !servers.cancel(&token).await {
-                        let _ =
-                            tokio::time::timeout(Duration::from_secs(5), token.cancel_query(tls))
-                                .await;
-                    }
-                })
+                Box::pin(async move { servers.cancel(token, tls).await })
             }),
         }
     }

@@ -44,6 +44,7 @@ pub struct Connection {
 }
 
 /// A [`Connection`] that goes back to its pool when it is dropped, once it is clean.
+/// `&mut *connection` is an `Executor`.
 #[derive(Debug)]
 pub struct PoolConnection(pub(crate) Connection);
 

@@ -13,7 +13,8 @@ use tokio::{
     net::{TcpListener, TcpStream},
     time::{sleep, timeout},
 };
-use tower_deadline::{Deadline, Error, ErrorKind};
+use tower::{Layer, ServiceExt, service_fn};
+use tower_deadline::{Deadline, Error, ErrorKind, ReceiverDeadlineLayer};
 use tower_deadline_sqlx::DeadlinePool;
 
 fn ms(millis: u64) -> Duration {
@@ -72,6 +73,25 @@ async fn statements_that_expire_or_are_dropped_stop_even_when_they_fill_the_pool
     await_idle(&admin).await;
     assert_expired(after(0).scope(pool.execute("INSERT INTO numbers VALUES (1)")).await);
     assert_eq!(numbers(&admin).await.len(), 0);
+}
+
+#[tokio::test]
+async fn handlers_that_a_receiver_drops_leave_the_pool_free_for_the_next() {
+    let (_server, admin, pool) = start(5).await;
+    let handler = service_fn(move |request: http::Request<f64>| {
+        let pool = pool.clone();
+        async move {
+            query("SELECT pg_sleep($1)").bind(request.body()).execute(&pool).await?;
+            Ok::<_, sqlx::Error>(http::Response::new(String::new()))
+        }
+    });
+    let sleep_for = async |seconds: f64, limit| {
+        let server = ReceiverDeadlineLayer::new().timeout(ms(limit)).layer(handler.clone());
+        server.oneshot(http::Request::new(seconds)).await.unwrap().status()
+    };
+    assert_eq!(join_all([(); 5].map(|()| sleep_for(30.0, 700))).await, [504; 5]);
+    assert_eq!(sleep_for(0.0, 10_000).await, 200);
+    await_idle(&admin).await;
 }
 
 #[tokio::test]

@@ -116,7 +116,8 @@ pub use self::{
     },
     deadline::{
         Deadline,
-        error::{Error, ErrorKind},
+        error::Error,
+        kind::ErrorKind,
         priority::Priority,
         request::{CallInfo, CallTimeout, HasDeadline, WithDeadline},
         sources::BoxError,

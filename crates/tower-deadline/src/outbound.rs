@@ -8,10 +8,7 @@ use tracing::{Instrument, Span};
 use crate::{
     context::{limit::Limit, scope::Scope},
     deadline::{
-        Deadline,
-        clock::Moment,
-        error::{Error, ErrorKind},
-        request::CallInfo,
+        Deadline, clock::Moment, error::Error, kind::ErrorKind, request::CallInfo,
         sources::BoxError,
     },
     kit::{detach::Detacher, entry::Admitted, guard::Guard},

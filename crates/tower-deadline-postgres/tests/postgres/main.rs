@@ -1,5 +1,6 @@
 //! Against PostgreSQL 18.
 
+mod pooler;
 mod server;
 
 use std::{net::SocketAddr, pin::pin, time::Duration};
@@ -302,47 +303,4 @@ async fn a_connection_that_hangs_gives_its_place_in_the_pool_back() {
     sleep(ms(31_000)).await;
     tokio::time::resume();
     tokio::time::timeout(ms(10_000), socket.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
-}
-
-/// Like PgBouncer, this stand-in drops a cancel request whose sender does not wait.
-#[tokio::test]
-async fn a_cancel_waits_for_a_pooler_and_a_shutdown_waits_for_the_cancel() {
-    let server = Server::start().await;
-    let (listener, port) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), server.postgres.port);
-    let config = format!(
-        "host=127.0.0.1 port={} user=postgres application_name=pool",
-        listener.local_addr().unwrap().port()
-    );
-    tokio::spawn(async move {
-        while let Ok((mut client, _)) = listener.accept().await {
-            tokio::spawn(async move {
-                let mut first = [0; 16];
-                client.read_exact(&mut first).await?;
-                if first[3] == 16 && tokio::time::timeout(ms(200), client.read_u8()).await.is_ok() {
-                    return Ok((0, 0));
-                }
-                let mut server = TcpStream::connect(("127.0.0.1", port)).await?;
-                server.write_all(&first).await?;
-                tokio::io::copy_bidirectional(&mut client, &mut server).await
-            });
-        }
-    });
-    let manager = deadpool_postgres::Manager::new(config.parse().unwrap(), tokio_postgres::NoTls);
-    let pool = DeadlinePool::new(
-        deadpool_postgres::Pool::builder(manager).build().unwrap(),
-        tokio_postgres::NoTls,
-    );
-    let (client, shutdown) = (pool.get().await.unwrap(), tower_deadline::Shutdown::new());
-    let request = tower_deadline::kit::Entry::new("test")
-        .shutdown(&shutdown)
-        .admit(&mut tower_deadline::WithDeadline::new(()).until(after(300)));
-    assert!(
-        request
-            .unwrap()
-            .run(async move || client.batch_execute("SELECT pg_sleep(30)").await)
-            .await
-            .is_err()
-    );
-    shutdown.drain(ms(10_000)).await;
-    assert!(server.log().contains("canceling statement due to user request"));
 }

@@ -72,8 +72,8 @@ impl<T> BatchLayer<T> {
 }
 
 impl<T, K> BatchLayer<T, K> {
-    /// Measures `max_size` in a weight, such as bytes, and not in requests. A batch never exceeds
-    /// it, except that a request which is too heavy by itself goes alone.
+    /// Measures `max_size` in a weight, and not in requests. A batch never exceeds it, except that a
+    /// request which is too heavy by itself goes alone. To limit both, see [`bytes`](Self::bytes).
     #[must_use]
     pub fn weight(mut self, weight: impl Fn(&T) -> usize + Send + Sync + 'static) -> Self {
         self.weight = Some(Callback(Arc::new(weight)));
@@ -82,6 +82,8 @@ impl<T, K> BatchLayer<T, K> {
 
     /// Measures a request for [`max_bytes`](Self::max_bytes) and [`max_held_bytes`](Self::max_held_bytes).
     /// Without it, a request has as many bytes as its [`weight`](Self::weight).
+    ///
+    /// With one of those limits and neither measure, `Layer::layer` panics.
     #[must_use]
     pub fn bytes(mut self, bytes: impl Fn(&T) -> usize + Send + Sync + 'static) -> Self {
         self.bytes = Some(Callback(Arc::new(bytes)));
@@ -225,7 +227,15 @@ where
 {
     type Service = Batcher<S, T, R, K>;
 
+    #[track_caller]
     fn layer(&self, inner: S) -> Self::Service {
+        let Settings { max_bytes, max_held_bytes, .. } = self.settings;
+        assert!(
+            self.bytes.is_some()
+                || self.weight.is_some()
+                || (max_bytes == usize::MAX && max_held_bytes.is_none()),
+            "max_bytes and max_held_bytes need BatchLayer::bytes, which measures a request"
+        );
         Batcher::new(inner, self.clone())
     }
 }

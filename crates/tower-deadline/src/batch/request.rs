@@ -9,7 +9,7 @@ use crate::{
         preset::Inspect,
         repeat::{Cloned, Repeatable},
     },
-    util::Sealed,
+    util::{Seal, Sealed},
 };
 
 /// The requests that a [`BatchLayer`](super::BatchLayer) sends together, in order of arrival. It
@@ -81,7 +81,9 @@ impl<T> HasDeadline for Batch<T> {
     }
 }
 
-impl<T, Res> Inspect<Res> for Batch<T> {}
+impl<T, Res> Inspect<Res> for Batch<T> {
+    const SEAL: Seal = Seal;
+}
 
 impl<T: Clone> Repeatable for Batch<T> {
     type Attempt = Self;

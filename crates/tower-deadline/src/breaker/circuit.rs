@@ -3,11 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    deadline::{
-        Deadline,
-        clock::Moment,
-        error::{Error, ErrorKind},
-    },
+    deadline::{Deadline, clock::Moment, error::Error, kind::ErrorKind},
     policy::classify::Health,
     telemetry::{metric::Metric, site::Site},
 };

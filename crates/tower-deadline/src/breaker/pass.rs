@@ -19,7 +19,8 @@ use crate::{
     deadline::{
         Deadline,
         clock::Moment,
-        error::{Error, ErrorKind},
+        error::Error,
+        kind::ErrorKind,
         sources::{BoxError, describe},
     },
     policy::{classify::Health, transport::Transport},

@@ -68,15 +68,20 @@ impl CallPolicy {
     /// Neither retries nor hedges. If the client does either, a request that no server has processed is
     /// still sent again.
     #[must_use]
-    pub fn once(self) -> Self {
+    pub fn no_retry(self) -> Self {
         Self { retry: Some(None), hedge: Some(None), ..self }
     }
 
-    /// Gives the calls this breaker in place of the client's, or with `None` no breaker.
+    /// Gives the calls this breaker in place of the client's.
     #[must_use]
-    pub fn breaker(mut self, breaker: impl Into<Option<CircuitBreakerLayer>>) -> Self {
-        self.breaker = Some(breaker.into());
-        self
+    pub fn breaker(self, breaker: CircuitBreakerLayer) -> Self {
+        Self { breaker: Some(Some(breaker)), ..self }
+    }
+
+    /// Leaves the calls out of the client's breaker.
+    #[must_use]
+    pub fn no_breaker(self) -> Self {
+        Self { breaker: Some(None), ..self }
     }
 
     /// These settings, with those of `base` for what is left out.
@@ -105,6 +110,10 @@ impl Target {
         let (host, path) = text.find('/').map_or((text, "/"), |at| text.split_at(at));
         let destination = match host.parse::<Authority>() {
             _ if text.starts_with('/') => None,
+            // A gRPC service or method with its slash left out would otherwise pass for a host.
+            _ if host.contains(char::is_uppercase) => {
+                return Err("start a path with /, and write a host in lower case");
+            }
             Ok(it)
                 if !host.contains(['@', '*']) && (it.host() == host || it.port_u16().is_some()) =>
             {

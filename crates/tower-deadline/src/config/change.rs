@@ -21,7 +21,7 @@ pub struct Change {
 
 impl Change {
     /// The key, after the tables that it is in.
-    pub fn key(&self) -> &str {
+    pub(super) fn key(&self) -> &str {
         &self.key
     }
 

@@ -231,7 +231,7 @@ section! {
         min_timeout: Option<Duration> = min_timeout,
         reserve: Duration = duration,
         count_readiness: bool = flag,
-        head_only: bool = flag,
+        timeout_body: bool = flag,
         idle_timeout: Duration = duration,
         max_detached: usize = positive_count,
         name: String = name,
@@ -248,7 +248,7 @@ impl TimeoutConfig {
             Some(None) => layer.unchecked(),
             checked => layer.min_timeout(checked.flatten().unwrap_or_default()).detachable(),
         };
-        apply!(self => layer; reserve, head_only, idle_timeout, max_detached, name)
+        apply!(self => layer; reserve, timeout_body, idle_timeout, max_detached, name)
     }
 
     pub(super) fn timeout(&self) -> Duration {

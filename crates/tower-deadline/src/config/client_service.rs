@@ -187,3 +187,11 @@ where
         future
     }
 }
+
+impl<S: tower::load::Load> tower::load::Load for ClientService<S> {
+    type Metric = S::Metric;
+
+    fn load(&self) -> S::Metric {
+        self.inner.load()
+    }
+}

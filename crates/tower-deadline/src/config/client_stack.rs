@@ -141,8 +141,17 @@ impl ClientStack {
         self
     }
 
+    /// Limits each whole call: all attempts, the waits between them, and the response body. Default: zero,
+    /// which is no limit.
+    #[must_use]
+    pub fn total_timeout(mut self, timeout: Duration) -> Self {
+        self.total_timeout = Some(timeout);
+        self
+    }
+
     /// Gives some calls a policy of their own. `target` is a path such as `/pkg.Service/Method`, which
-    /// covers everything under it, a destination such as `host` or `host:port`, or both joined.
+    /// covers everything under it, a destination such as `host` or `host:port` in lower case, or both
+    /// joined.
     ///
     /// Only the most specific match applies: that with the longest path, and then that with a destination.
     /// What it leaves out comes from the client. A second policy for one target goes on top of the first.

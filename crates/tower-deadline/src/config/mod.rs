@@ -46,7 +46,6 @@ mod service_config;
 mod value;
 mod warning;
 
-use self::value::{Field, Refusal};
 pub use self::{
     call_policy::CallPolicy,
     change::Change,
@@ -54,11 +53,14 @@ pub use self::{
     client_service::ClientService,
     client_stack::ClientStack,
     reload::{ReloadError, ReloadableClient, ReloadableServer, Reloader},
-    routes::ClientConfig,
     server::{BatchConfig, QueueConfig, ReceiverConfig},
     server_stack::{ServerService, ServerStack},
     service_config::ServiceConfig,
     warning::Warning,
+};
+use self::{
+    routes::ClientConfig,
+    value::{Field, Refusal},
 };
 
 /// The settings of a whole stack: one table for each layer.
@@ -83,7 +85,7 @@ pub struct Config {
     /// The `[sender]` table.
     pub sender: SenderConfig,
     /// The `[client]` table.
-    pub client: ClientConfig,
+    client: ClientConfig,
 }
 
 impl Config {

@@ -17,7 +17,7 @@ use crate::deadline::priority::Priority;
 section! {
     /// The settings of a [`ClientStack`](super::ClientStack) as a whole. `routes` has a table for each
     /// path or destination, with the keys of a [`CallPolicy`].
-    pub struct ClientConfig {
+    pub(super) struct ClientConfig {
         total_timeout: Duration = duration,
         queue: Option<QueueConfig> = switchable(QueueConfig::read),
         routes: Vec<(String, CallConfig)> = routes,
@@ -91,5 +91,3 @@ impl CallConfig {
         policy
     }
 }
-
-deserialize!(ClientConfig, "client");

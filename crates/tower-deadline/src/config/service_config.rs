@@ -51,8 +51,8 @@ deserialize!(ServiceConfig, "");
 
 impl ServiceConfig {
     /// What was assumed or ignored. Print it at start-up.
-    pub fn warnings(&self) -> &[Warning] {
-        &self.warnings
+    pub fn warnings(&self) -> Vec<Warning> {
+        self.warnings.clone()
     }
 
     /// With one new throttle for them all.

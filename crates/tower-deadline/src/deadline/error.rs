@@ -4,96 +4,15 @@ use std::{
     borrow::Cow,
     error::Error as StdError,
     fmt,
-    hash::Hash,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
 use super::{
     Deadline,
+    kind::ErrorKind,
     sources::{AsError, BoxError, sources},
 };
-
-/// Why a layer refused a request or gave it up.
-///
-/// | Kind | HTTP | gRPC | Retried | Counts against a circuit |
-/// |---|---|---|---|---|
-/// | `DeadlineExceeded`, `InsufficientTime` | 504, marked as expired | 4 | never | never |
-/// | `Timeout` | 504 | 4 | if safe | yes |
-/// | `Overloaded` | 503 | 14 | if safe | no |
-/// | `CircuitOpen` | 503 with `Retry-After` | 14 | no | no |
-/// | `Closed` | 503 | 14 | no | no |
-///
-/// The layers treat tower's `Overloaded` as `Overloaded`, and the timeout errors of tower, tokio and
-/// reqwest as `Timeout`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum ErrorKind {
-    /// The deadline that the request arrived with ran out.
-    DeadlineExceeded,
-    /// The request was refused early, with too little time left to succeed.
-    InsufficientTime,
-    /// A layer's own limit ran out before the request's deadline did.
-    Timeout,
-    /// A queue or another limit is full.
-    Overloaded,
-    /// A circuit breaker refused the request.
-    CircuitOpen,
-    /// The service is shutting down.
-    Closed,
-}
-
-impl ErrorKind {
-    /// The kind of the suite's error in `error`, or what another library's error amounts to.
-    pub(crate) fn of(error: &(dyn StdError + 'static)) -> Option<Self> {
-        let foreign = |error: &(dyn StdError + 'static)| {
-            #[cfg(feature = "reqwest")]
-            if error.downcast_ref().is_some_and(reqwest::Error::is_timeout) {
-                return Some(Self::Timeout);
-            }
-            #[cfg(feature = "tonic")]
-            if error.is::<tonic::TimeoutExpired>() {
-                return Some(Self::Timeout);
-            }
-            if error.is::<tower::timeout::error::Elapsed>()
-                || error.is::<tokio::time::error::Elapsed>()
-            {
-                return Some(Self::Timeout);
-            }
-            error.is::<tower::load_shed::error::Overloaded>().then_some(Self::Overloaded)
-        };
-        Error::find(error).map(Error::kind).or_else(|| sources(error).find_map(foreign))
-    }
-
-    pub(crate) fn may_be_retried(self) -> bool {
-        matches!(self, Self::Timeout | Self::Overloaded)
-    }
-
-    pub(crate) fn grpc_code(self) -> u8 {
-        if self.is_about_time() { 4 } else { 14 }
-    }
-
-    pub(crate) fn summary(self) -> &'static str {
-        match self {
-            Self::DeadlineExceeded => "deadline exceeded",
-            Self::InsufficientTime => "insufficient time",
-            Self::Timeout => "timed out",
-            Self::Overloaded => "overloaded",
-            Self::CircuitOpen => "circuit open",
-            Self::Closed => "closed",
-        }
-    }
-
-    /// Whether the request's deadline is to blame, and no layer or server.
-    pub(crate) fn blames_deadline(self) -> bool {
-        matches!(self, Self::DeadlineExceeded | Self::InsufficientTime)
-    }
-
-    /// Whether some limit on time, anyone's, is the cause.
-    pub(crate) fn is_about_time(self) -> bool {
-        self.blames_deadline() || self == Self::Timeout
-    }
-}
 
 /// A request that a layer refused or gave up. The message says whose limit it was.
 ///
@@ -111,7 +30,7 @@ struct Details {
     retry_after: Option<Duration>,
     /// The deadline that ran out, by which an outer layer tells whether it was its own.
     deadline: Option<Deadline>,
-    note: Option<Cow<'static, str>>,
+    note: Option<Note>,
     /// Another error that led to this one. Its text is not for callers.
     cause: Option<Arc<dyn StdError + Send + Sync>>,
     /// No server has seen the request, and another attempt may take another way.
@@ -119,6 +38,14 @@ struct Details {
     /// Time ran out before the call was first polled, which is the caller's doing.
     is_unpolled: bool,
     source: OnceLock<Twin>,
+}
+
+/// What a message adds in brackets.
+#[derive(Clone)]
+enum Note {
+    Text(Cow<'static, str>),
+    /// A setting, and its value.
+    Reached(&'static str, usize),
 }
 
 impl Error {
@@ -192,8 +119,10 @@ impl Error {
 
     /// The refusal for a count that has reached the limit which `setting` gives it.
     #[cold]
-    pub(crate) fn overloaded(layer: &'static str, setting: &str, limit: usize) -> Self {
-        Self::raised(ErrorKind::Overloaded, layer).with_note(format!("{setting} is {limit}"))
+    pub(crate) fn overloaded(layer: &'static str, setting: &'static str, limit: usize) -> Self {
+        let mut error = Self::raised(ErrorKind::Overloaded, layer);
+        error.0.note = Some(Note::Reached(setting, limit));
+        error
     }
 
     pub(crate) fn about(mut self, deadline: Deadline) -> Self {
@@ -217,7 +146,7 @@ impl Error {
     }
 
     pub(crate) fn with_note(mut self, note: impl Into<Cow<'static, str>>) -> Self {
-        self.0.note = Some(note.into());
+        self.0.note = Some(Note::Text(note.into()));
         self
     }
 
@@ -254,7 +183,7 @@ impl Error {
 
     /// The message without its cause, whose text the suite does not know.
     pub(crate) fn for_callers(&self) -> String {
-        let mut message = String::new();
+        let mut message = String::with_capacity(96);
         self.write_message(&mut message).expect("a string takes any text");
         message
     }
@@ -291,7 +220,8 @@ impl Error {
             ErrorKind::Closed => write!(f, "`{layer}` is shutting down")?,
         }
         match &self.0.note {
-            Some(note) => write!(f, " ({note})"),
+            Some(Note::Text(note)) => write!(f, " ({note})"),
+            Some(Note::Reached(setting, limit)) => write!(f, " ({setting} is {limit})"),
             None => Ok(()),
         }
     }

@@ -2,6 +2,7 @@
 
 pub(crate) mod clock;
 pub(crate) mod error;
+pub(crate) mod kind;
 pub(crate) mod priority;
 pub(crate) mod request;
 pub(crate) mod sources;

@@ -2,6 +2,8 @@
 
 use std::{error::Error as StdError, io, iter};
 
+use crate::util::Seal;
+
 /// The error type of every layer: an [`Error`](crate::Error), or the inner service's error, boxed.
 pub type BoxError = Box<dyn StdError + Send + Sync>;
 
@@ -9,13 +11,20 @@ pub type BoxError = Box<dyn StdError + Send + Sync>;
 pub(crate) fn sources<'a>(
     error: &'a (dyn StdError + 'static),
 ) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
-    iter::successors(Some(error), |&error| {
-        // `io::Error::source` skips the error that it wraps.
-        match error.downcast_ref().and_then(io::Error::get_ref) {
-            Some(wrapped) => Some(wrapped),
-            None => error.source(),
-        }
+    // A source is asked for only when it is wanted, since the suite's error makes its own on demand.
+    let (mut first, mut last) = (Some(error), None);
+    iter::from_fn(move || {
+        last = first.take().or_else(|| source_of(last?));
+        last
     })
+}
+
+fn source_of<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a (dyn StdError + 'static)> {
+    // `io::Error::source` skips the error that it wraps.
+    match error.downcast_ref().and_then(io::Error::get_ref) {
+        Some(wrapped) => Some(wrapped),
+        None => error.source(),
+    }
 }
 
 /// The messages of `error` and its sources in one line, less those that repeat what came before.
@@ -40,11 +49,16 @@ pub(crate) fn find_source<'a, E: StdError + 'static>(
 /// A boxed error does not implement `std::error::Error`, and coherence forbids treating it as a
 /// special case of one trait. So `M` tells the implementations apart, and is always inferred.
 pub trait AsError<M> {
-    /// The error as a trait object.
+    #[doc(hidden)]
+    const SEAL: Seal;
+
+    #[doc(hidden)]
     fn as_error(&self) -> &(dyn StdError + 'static);
 }
 
 impl<E: StdError + 'static> AsError<()> for E {
+    const SEAL: Seal = Seal;
+
     fn as_error(&self) -> &(dyn StdError + 'static) {
         self
     }
@@ -53,6 +67,8 @@ impl<E: StdError + 'static> AsError<()> for E {
 macro_rules! as_error {
     ($($ty:ty => |$this:ident| $error:expr,)*) => {$(
         impl AsError<BoxError> for $ty {
+const SEAL: Seal = Seal;
+
             fn as_error(&self) -> &(dyn StdError + 'static) {
                 let $this = self;
                 $error

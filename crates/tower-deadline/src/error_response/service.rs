@@ -11,7 +11,11 @@ use crate::{
     context::{scope::Scope, scoped::Scoped},
     deadline::sources::BoxError,
     kit::call::Call,
-    wire::{body::DeadlineBody, dialect, responder::Responder},
+    wire::{
+        body::DeadlineBody,
+        dialect::{self, Shortest},
+        responder::Responder,
+    },
 };
 
 /// The service that [`ErrorResponseLayer`] makes.
@@ -40,9 +44,11 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let mut responder = Responder::new(&request, self.layer.render.as_ref());
-        if let Some((_, dialect)) =
-            dialect::shortest(request.headers(), dialect::BUILT_IN.iter(), drop)
-        {
+        let mut shortest = Shortest::default();
+        dialect::read(request.headers(), &dialect::BUILT_IN, |time, dialect| {
+            time.into_iter().for_each(|time| shortest.offer(time, dialect));
+        });
+        if let Some((_, dialect)) = shortest.0 {
             responder.dialect = dialect.clone();
         }
         let mut scope = Scope::passive();

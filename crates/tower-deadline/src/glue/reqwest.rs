@@ -17,6 +17,7 @@ use tower_service::Service;
 use crate::{
     deadline::{
         Deadline,
+        error::Error,
         request::{CallInfo, CallTimeout, HasDeadline, store},
         sources::BoxError,
     },
@@ -29,7 +30,7 @@ use crate::{
         },
     },
     sender::{self, SenderDeadline, SenderDeadlineLayer, service::Outgoing},
-    util::Sealed,
+    util::{Seal, Sealed},
     wire::dialect,
 };
 
@@ -61,13 +62,17 @@ pub trait RequestBuilderExt: Sealed {
     fn build_with_call_timeout(self, timeout: CallTimeout) -> reqwest::Result<Request>;
 }
 
-/// The error of [`RequestBuilderExt::send_by_deadline`]. Its source is the suite's error or reqwest's.
+/// The error of [`RequestBuilderExt::send_by_deadline`], and of the sender as a `reqwest-middleware`. Its
+/// source is the suite's error or reqwest's.
 #[derive(Debug)]
 pub struct SendError(pub(super) BoxError);
 
 impl std::fmt::Display for SendError {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.0.fmt(f)
+        match Error::find(&self.0) {
+            Some(error) => write!(f, "the request failed: {}", error.kind().summary()),
+            None => f.write_str("the request failed"),
+        }
     }
 }
 
@@ -201,6 +206,8 @@ impl Future for ReqwestFuture {
 }
 
 impl Inspect<Response> for Request {
+    const SEAL: Seal = Seal;
+
     const FOLLOWS_REDIRECTS: bool = true;
 
     fn request_head(&self) -> Option<(&Method, &HeaderMap)> {

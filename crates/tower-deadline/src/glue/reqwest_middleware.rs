@@ -31,6 +31,12 @@ use crate::{
 
 /// Writes the time left on each attempt, and ends it at the deadline. Add it after any middleware that
 /// retries. It also obeys a [`Deadline`] or a [`CallTimeout`] that was given to `with_extension`.
+///
+/// ```
+/// let client = reqwest_middleware::ClientBuilder::new(reqwest::Client::new())
+///     .with(tower_deadline::SenderDeadlineLayer::new())
+///     .build();
+/// ```
 impl Middleware for SenderDeadlineLayer {
     fn handle<'layer, 'extensions, 'next, 'all>(
         &'layer self,

@@ -27,7 +27,7 @@ use crate::{
     receiver::ReceiverDeadline,
     retry::Retry,
     timeout::{CountReadiness, Timeout},
-    util::Sealed,
+    util::{Seal, Sealed},
     wire::{dialect, protocol},
 };
 
@@ -79,7 +79,9 @@ impl From<Error> for Status {
     }
 }
 
-impl<T, Res> Inspect<Res> for Request<T> {}
+impl<T, Res> Inspect<Res> for Request<T> {
+    const SEAL: Seal = Seal;
+}
 
 /// A `tonic::Request` taken apart, since it is not `Clone` even when its message is.
 pub struct Parts<T>(MetadataMap, Extensions, T);

@@ -17,10 +17,7 @@ use tracing::Instrument;
 
 use crate::{
     context::{scope::Scope, scoped::Scoped},
-    deadline::{
-        error::{Error, ErrorKind},
-        sources::BoxError,
-    },
+    deadline::{error::Error, kind::ErrorKind, sources::BoxError},
     telemetry::site::Site,
 };
 

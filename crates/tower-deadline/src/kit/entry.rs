@@ -20,7 +20,8 @@ use crate::{
         Deadline,
         clock::Moment,
         earliest,
-        error::{Error, ErrorKind},
+        error::Error,
+        kind::ErrorKind,
         priority::Priority,
         request::{Carried, HasDeadline},
     },
@@ -43,6 +44,13 @@ impl Entry {
         Self { site: Site::named(name), shutdown: None }
     }
 
+    /// Gives the layer another name.
+    #[must_use]
+    pub fn name(mut self, name: &str) -> Self {
+        self.site = Site::named(name);
+        self
+    }
+
     /// Counts the layer's requests as work for `shutdown` to drain, and refuses new ones once it has
     /// begun.
     #[must_use]
@@ -61,20 +69,6 @@ impl Entry {
     #[inline]
     pub fn admit(&self, request: &mut impl HasDeadline) -> Result<Admitted, Error> {
         self.admit_at(self.site, Rule::INHERIT, request, None)
-    }
-
-    /// Like [`admit`](Self::admit), and also allows the request no more than `timeout`, or any time
-    /// if that is zero. Running out of it is a `Timeout` in this layer's name.
-    ///
-    /// # Errors
-    ///
-    /// As for `admit`.
-    pub fn admit_within(
-        &self,
-        request: &mut impl HasDeadline,
-        timeout: Duration,
-    ) -> Result<Admitted, Error> {
-        self.admit_at(self.site, Rule::capped(timeout), request, None)
     }
 
     /// Admits by any `rule`, and reports to `site`. `stated` is a limit in the request's headers, which is the caller's.

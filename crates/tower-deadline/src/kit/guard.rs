@@ -8,11 +8,7 @@ use std::{
 
 use crate::{
     context::{record::CancelReason, scope::Scope, timer::Timer},
-    deadline::{
-        Deadline,
-        error::{Error, ErrorKind},
-        sources::BoxError,
-    },
+    deadline::{Deadline, error::Error, kind::ErrorKind, sources::BoxError},
 };
 
 /// Polls work in its call's context, and stops it at its limit.

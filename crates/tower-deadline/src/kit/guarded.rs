@@ -10,10 +10,7 @@ use std::{
 use pin_project_lite::pin_project;
 
 use super::guard::Guard;
-use crate::{
-    context::scope::Scope,
-    deadline::{error::Error, sources::BoxError},
-};
+use crate::{context::scope::Scope, deadline::sources::BoxError};
 
 pin_project! {
     /// A layer's work under its request's deadline, or the layer's refusal of the request.
@@ -51,12 +48,8 @@ impl<F> Guarded<F> {
 
     /// A future that fails at once with `error`. In tower, a refusal has to come from the future,
     /// since an error from `poll_ready` is the end of the service.
-    pub fn refused(error: Error) -> Self {
-        Self::failed(error.into())
-    }
-
-    pub(crate) fn failed(error: BoxError) -> Self {
-        Self { work: None, state: State::Refused(error) }
+    pub fn refused(error: impl Into<BoxError>) -> Self {
+        Self { work: None, state: State::Refused(error.into()) }
     }
 
     /// `None` for a refusal.

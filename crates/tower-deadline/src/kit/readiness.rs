@@ -5,11 +5,7 @@ use std::task::{Context, Poll};
 use super::entry::Admitted;
 use crate::{
     context::timer::Timer,
-    deadline::{
-        Deadline,
-        error::{Error, ErrorKind},
-        sources::BoxError,
-    },
+    deadline::{Deadline, error::Error, kind::ErrorKind, sources::BoxError},
 };
 
 /// For a layer that passes on its inner service's readiness. An error from `poll_ready` would be

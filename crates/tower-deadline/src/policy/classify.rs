@@ -6,10 +6,7 @@ use http::{HeaderMap, StatusCode};
 
 use super::transport;
 use crate::{
-    deadline::{
-        error::{Error, ErrorKind},
-        sources::BoxError,
-    },
+    deadline::{error::Error, kind::ErrorKind, sources::BoxError},
     util::Sealed,
 };
 

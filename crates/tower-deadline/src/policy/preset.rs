@@ -9,12 +9,8 @@ use super::{
     transport::Transport,
 };
 use crate::{
-    deadline::{
-        error::{Error, ErrorKind},
-        request::WithDeadline,
-        sources::BoxError,
-    },
-    util::Sealed,
+    deadline::{error::Error, kind::ErrorKind, request::WithDeadline, sources::BoxError},
+    util::{Seal, Sealed},
     wire::{
         answer,
         protocol::{self, Protocol, code::*},
@@ -187,6 +183,9 @@ impl Preset {
 /// [`WithDeadline`] and [`Batch`](crate::Batch) go with any response, which counts as a success.
 pub trait Inspect<Res>: Sealed {
     #[doc(hidden)]
+    const SEAL: Seal;
+
+    #[doc(hidden)]
     const FOLLOWS_REDIRECTS: bool = false;
 
     #[doc(hidden)]
@@ -206,6 +205,8 @@ pub trait Inspect<Res>: Sealed {
 }
 
 impl<B, R> Inspect<http::Response<R>> for http::Request<B> {
+    const SEAL: Seal = Seal;
+
     fn request_head(&self) -> Option<(&Method, &HeaderMap)> {
         Some((self.method(), self.headers()))
     }
@@ -220,7 +221,9 @@ impl<B, R> Inspect<http::Response<R>> for http::Request<B> {
     }
 }
 
-impl<T, Res> Inspect<Res> for WithDeadline<T> {}
+impl<T, Res> Inspect<Res> for WithDeadline<T> {
+    const SEAL: Seal = Seal;
+}
 
 impl Sealed for Preset {}
 

@@ -132,7 +132,7 @@ fn from_io(error: &io::Error) -> Option<Transport> {
 /// reports a closed connection as `UNKNOWN`, `CANCELLED` or `INTERNAL`.
 #[cfg(feature = "tonic")]
 pub(crate) fn with_grpc_code(error: BoxError) -> BoxError {
-    use crate::deadline::{error::ErrorKind, sources::describe};
+    use crate::deadline::{kind::ErrorKind, sources::describe};
 
     let has_code =
         |it: &(dyn StdError + 'static)| it.is::<tonic::Status>() || it.is::<tonic::ConnectError>();

@@ -91,10 +91,14 @@ impl Chooser<'_> {
     fn order_makes_someone_late(&mut self) -> bool {
         let (line, lane) = (self.line, self.lane);
         let slow = self.estimates.slow();
+        // A waiter with a later deadline has time even at the back, which spares it the look-up.
+        let at_risk = self.at.now.plus(self.time_for(lane.len).saturating_add(slow));
         line.newest_first(lane).zip((1..lane.len).rev()).take(RECENT).any(|(index, ahead)| {
+            if line.waiters[index].deadline.is_none_or(|it| it.moment() > at_risk) {
+                return false;
+            }
             let left = self.left(index);
             let at_its_turn = left.saturating_sub(self.time_for(ahead));
-            // The first test spares most waiters the look-up.
             at_its_turn <= slow && (at_its_turn..left).contains(&self.needed(index))
         })
     }

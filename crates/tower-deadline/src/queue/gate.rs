@@ -106,6 +106,18 @@ impl Gate {
         })
     }
 
+    /// An unused gate with the same settings, but for `change`.
+    pub(super) fn renewed(&self, change: impl FnOnce(&mut State)) -> Arc<Self> {
+        let state = self.state.lock();
+        let gate = Self::new(
+            self.slots.limit(),
+            state.limiter.as_ref().map(Limiter::renewed),
+            state.capacity,
+        );
+        gate.update(Moment::now(), |state, _| change(state));
+        gate
+    }
+
     #[inline]
     pub(super) fn is_adaptive(&self) -> bool {
         self.is_adaptive.load(Relaxed)

@@ -56,10 +56,9 @@ impl QueueLayer {
     /// settles a little above the point from which more concurrency finishes no more work in time. It
     /// backs off from 503 and `UNAVAILABLE`, and on a client from 429 and `RESOURCE_EXHAUSTED`.
     ///
-    /// While its line grows or loses waiters, it serves the [newest first](Self::newest_first). When it is
-    /// full it drops the oldest. Each
-    /// request yields to the runtime once before it runs, so that a handler which never awaits does
-    /// not hide the backlog in the sockets.
+    /// While its line grows or loses waiters, it serves the [newest first](Self::newest_first). When
+    /// it is full it drops the oldest. Each request yields to the runtime once before it runs, so that a
+    /// handler which never awaits does not hide the backlog in the sockets.
     pub fn adaptive() -> Self {
         let limiter = Limiter::new();
         Self::with(Gate::new(limiter.current(), Some(limiter), 10_000)).newest_first(true)
@@ -99,7 +98,8 @@ impl<const BACKGROUND: bool> QueueLayer<BACKGROUND> {
 
     /// Like [`fair_by`](Self::fair_by), with the value of a header as the key. Requests without it share
     /// one key. A caller who can choose the value can take many shares, so use a header that your own
-    /// proxy or middleware sets.
+    /// proxy or middleware sets. It is for HTTP, tonic and reqwest requests, since no others have headers.
+    /// A later `fair_by` replaces it.
     #[must_use]
     pub fn fair_by_header(mut self, name: HeaderName) -> Self {
         self.key_header = Some(name);
@@ -135,15 +135,15 @@ impl<K> QueueLayer<false, K> {
 }
 
 impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
-    /// How many requests may wait. It holds for this layer's clones too.
+    /// How many requests may wait. The result is a new queue, which shares nothing with earlier clones.
     #[must_use]
     pub fn capacity(self, capacity: usize) -> Self {
-        self.gate.update(Moment::now(), |state, _| state.capacity = capacity);
-        self
+        let gate = self.gate.renewed(|state| state.capacity = capacity);
+        Self { gate, ..self }
     }
 
-    /// The least that an [adaptive](QueueLayer::adaptive) limit may be. It holds for this layer's clones
-    /// too. Default: 1.
+    /// The least that an [adaptive](QueueLayer::adaptive) limit may be. Like
+    /// [`capacity`](Self::capacity), it makes a new queue. Default: 1.
     ///
     /// # Panics
     ///
@@ -155,8 +155,8 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
         self.with_bounds(min, max)
     }
 
-    /// The most that an [adaptive](QueueLayer::adaptive) limit may be. It holds for this layer's clones
-    /// too. Default: 10,000.
+    /// The most that an [adaptive](QueueLayer::adaptive) limit may be. Like
+    /// [`capacity`](Self::capacity), it makes a new queue. Default: 10,000.
     ///
     /// # Panics
     ///
@@ -182,10 +182,10 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
             (1..=max).contains(&min),
             "min_concurrency ({min}) must be from 1 to max_concurrency ({max})"
         );
-        self.gate.update(Moment::now(), |state, _| {
-            state.limiter.as_mut().map(|it| it.set_bounds(min, max))
-        });
-        self
+        let gate = self
+            .gate
+            .renewed(|state| state.limiter.iter_mut().for_each(|it| it.set_bounds(min, max)));
+        Self { gate, ..self }
     }
 
     /// How many keys may have requests waiting, with fair shares. A request for one more is refused as

@@ -12,11 +12,7 @@ use super::{
 };
 use crate::{
     context::{limit::Limit, timer::Timer},
-    deadline::{
-        Deadline,
-        clock::Moment,
-        error::{Error, ErrorKind},
-    },
+    deadline::{Deadline, clock::Moment, error::Error, kind::ErrorKind},
     telemetry::{metric::Metric, site::Site},
     util::sync::register,
 };
@@ -139,7 +135,9 @@ impl Place {
                 .min(1 << 30)
                 .next_power_of_two(),
         );
-        if self.stall.poll(Deadline::on(self.since).plus(next), cx).is_ready() {
+        // A waiter that expires first tells the time by leaving.
+        let next = Deadline::on(self.since).plus(next);
+        if self.deadline.is_none_or(|it| next < it) && self.stall.poll(next, cx).is_ready() {
             cx.waker().wake_by_ref();
         }
     }

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     context::observer::{Ending, Observer},
-    deadline::{clock::Moment, error::ErrorKind, sources::BoxError},
+    deadline::{clock::Moment, kind::ErrorKind, sources::BoxError},
     policy::classify::Health,
     util::sync::Mutex,
     wire::protocol::{self, code},

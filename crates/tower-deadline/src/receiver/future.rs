@@ -23,7 +23,6 @@ use crate::{
     wire::{
         answer::Failure,
         body::{DeadlineBody, reaper::Reaper, watch::Watch},
-        dialect::MalformedHeader,
         responder::{Failed, Responder},
     },
 };
@@ -42,6 +41,7 @@ pin_project! {
         #[pin]
         work: Guarded<Work<S, B>>,
         exchange: Option<Exchange>,
+        reaper: Reaper<S::Response>,
     }
 
     impl<S, B> PinnedDrop for ResponseFuture<S, B>
@@ -62,23 +62,16 @@ pin_project! {
 
 opaque_debug!(ResponseFuture<S, B> where S: Service<Request<B>>);
 
-impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
-    pub(super) fn new(work: Result<Guarded<Work<S, B>>, Error>, mut exchange: Exchange) -> Self {
-        let work = work.inspect_err(|error| exchange.report.failed(error, &exchange.span));
-        Self { work: work.unwrap_or_else(Guarded::refused), exchange: Some(exchange) }
-    }
-
-    pub(super) fn malformed(header: MalformedHeader, exchange: Exchange) -> Self {
-        Self { work: Guarded::failed(header.into()), exchange: Some(exchange) }
+impl<S: Service<Request<B>, Response: Body + Send> + 'static, B: 'static> ResponseFuture<S, B> {
+    pub(super) fn new(work: Guarded<Work<S, B>>, exchange: Exchange) -> Self {
+        Self { work, exchange: Some(exchange), reaper: Reaper::of_service::<S, Request<B>>() }
     }
 }
 
 impl<S, B, R> Future for ResponseFuture<S, B>
 where
     S: Service<Request<B>, Response = Response<R>, Error: Into<BoxError>>,
-    S: 'static,
-    B: 'static,
-    R: Body + Send,
+    R: Body,
 {
     type Output = Result<Response<DeadlineBody<R>>, Infallible>;
 
@@ -95,9 +88,7 @@ where
         let result = ready!(exchange.span.in_scope(poll));
         let exchange = this.exchange.take().expect("checked above");
         Poll::Ready(Ok(match (this.work.hand_over(), result) {
-            (Some(scope), result) => {
-                exchange.conclude(result, scope, Reaper::<R>::of_service::<S, Request<B>>())
-            }
+            (Some(scope), result) => exchange.conclude(result, scope, this.reaper),
             (None, refusal) => exchange.refuse(refusal.err().expect("nothing was called")),
         }))
     }
@@ -130,7 +121,7 @@ impl Exchange {
         mut self,
         result: Result<Response<R>, BoxError>,
         mut scope: Scope,
-        reaper: Reaper<R>,
+        reaper: &Reaper<Response<R>>,
     ) -> Response<DeadlineBody<R>> {
         let limit = scope.limit();
         let observers = scope.take_observers();

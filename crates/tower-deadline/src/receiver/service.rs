@@ -40,7 +40,7 @@ use crate::{
     },
     wire::{
         body::DeadlineBody,
-        dialect::{self, Dialect, MalformedHeader},
+        dialect::{self, Dialect, MalformedHeader, Shortest},
         priority,
         protocol::Protocol,
         responder::Responder,
@@ -91,15 +91,16 @@ impl<S> ReceiverDeadline<S> {
         exchange: &mut Exchange,
     ) -> Result<(), MalformedHeader> {
         let Limit { site, since, .. } = exchange.caller;
-        let mut malformed = None;
-        let mut read = |is_envoy| {
-            let dialects =
-                self.layer.dialects.iter().filter(move |it| (**it == Dialect::Envoy) == is_envoy);
-            dialect::shortest(request.headers(), dialects, |header| {
-                _ = malformed.get_or_insert(header)
-            })
-        };
-        let (caller, envoy) = (read(false), read(true));
+        let (mut caller, mut envoy, mut malformed) =
+            (Shortest::default(), Shortest::default(), None);
+        dialect::read(request.headers(), &self.layer.dialects, |time, dialect| {
+            match (time, dialect) {
+                (Ok(time), Dialect::Envoy) => envoy.offer(time, dialect),
+                (Ok(time), _) => caller.offer(time, dialect),
+                (Err(header), _) => _ = malformed.get_or_insert(header),
+            }
+        });
+        let (caller, envoy) = (caller.0, envoy.0);
         if let Some(header) = malformed {
             site.count(Metric::Malformed);
             tracing::warn!(parent: &exchange.span, layer = site.name(), "{header}");
@@ -131,6 +132,9 @@ impl<S> ReceiverDeadline<S> {
     /// The route's priority, or the caller's if that is lower or is trusted. The header is left saying no
     /// more than that, since a proxy would pass it on.
     fn priority(&self, headers: &mut HeaderMap, settings: &Resolved) -> Option<Priority> {
+        if !priority::is_present(headers) {
+            return settings.priority;
+        }
         let Some(asked) = priority::read(headers) else {
             // The next hop may read more into an unknown word.
             if !settings.trust_priority {
@@ -263,8 +267,12 @@ where
         if !self.obeys_headers(&settings) {
             dialect::strip(request.headers_mut(), &self.layer.dialects);
         } else if let Err(header) = self.read(&request, &mut exchange) {
-            return ResponseFuture::malformed(header, exchange);
+            return ResponseFuture::new(Guarded::refused(header), exchange);
         }
-        ResponseFuture::new(self.start(request, &settings, &exchange), exchange)
+        let work = self.start(request, &settings, &exchange).unwrap_or_else(|error| {
+            exchange.report.failed(&error, &exchange.span);
+            Guarded::refused(error)
+        });
+        ResponseFuture::new(work, exchange)
     }
 }

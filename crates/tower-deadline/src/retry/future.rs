@@ -141,7 +141,7 @@ where
 {
     let (layer, previous) = (&plan.layer, plan.progress.attempts - 1);
     let Some(mut request) = plan.original.as_ref().and_then(|it| it.attempt(previous)) else {
-        return Guarded::failed(ReplayError.into());
+        return Guarded::refused(ReplayError);
     };
     let cap = if previous == 0 { Duration::ZERO } else { layer.backoff.later_attempt_timeout };
     if is_resend {

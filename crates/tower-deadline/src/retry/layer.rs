@@ -4,7 +4,7 @@ use tower_layer::Layer;
 
 use super::{
     backoff::Backoff,
-    rule::{Attempt, Next, OnRetry, RuleFn},
+    rule::{Attempt, Decision, OnRetry, RuleFn},
     service::Retry,
 };
 use crate::{
@@ -53,23 +53,24 @@ impl RetryLayer {
     ///
     /// The limits on attempts, time and budget still apply, and the body is replayed. The rule is not
     /// asked if the request cannot be repeated: its body was too long to keep, or it failed with an
-    /// [`ErrorKind`](crate::ErrorKind) that is never retried.
+    /// [`ErrorKind`](crate::ErrorKind) that is never retried. Nor is it asked before a request that no server
+    /// has processed is sent again, which counts as the same attempt.
     ///
     /// ```
     /// use http::{HeaderMap, StatusCode, header::AUTHORIZATION};
-    /// use tower_deadline::{BoxError, RetryLayer, retry::Next};
+    /// use tower_deadline::{BoxError, RetryLayer, retry::Decision};
     ///
     /// # async fn new_token() -> Result<http::HeaderValue, BoxError> { Ok("Bearer new".parse()?) }
     /// let retry = RetryLayer::http().rule(|attempt| {
     ///     if attempt.status() == Some(StatusCode::UNAUTHORIZED) && attempt.number() == 1 {
-    ///         Next::retry_with(async { Ok(HeaderMap::from_iter([(AUTHORIZATION, new_token().await?)])) })
+    ///         Decision::retry_with(async { Ok(HeaderMap::from_iter([(AUTHORIZATION, new_token().await?)])) })
     ///     } else {
-    ///         Next::preset()
+    ///         Decision::preset()
     ///     }
     /// });
     /// ```
     #[must_use]
-    pub fn rule(mut self, rule: impl Fn(&Attempt<'_>) -> Next + Send + Sync + 'static) -> Self {
+    pub fn rule(mut self, rule: impl Fn(&Attempt<'_>) -> Decision + Send + Sync + 'static) -> Self {
         self.rule = Some(Callback(Arc::new(rule)));
         self
     }

@@ -38,6 +38,6 @@ mod service;
 pub use self::{
     future::ResponseFuture,
     layer::RetryLayer,
-    rule::{Attempt, Next},
+    rule::{Attempt, Decision},
     service::Retry,
 };

@@ -10,7 +10,7 @@ use super::{
     rule::{Attempt, NewHeaders, Wish},
 };
 use crate::{
-    deadline::{Deadline, clock::Moment, error::ErrorKind, sources::BoxError},
+    deadline::{Deadline, clock::Moment, kind::ErrorKind, sources::BoxError},
     policy::{
         classify::{Again, Classify, Nature},
         repeat::{MAX_RESENDS, Original},

@@ -12,7 +12,7 @@ use crate::{
     wire::protocol,
 };
 
-pub(super) type RuleFn = Callback<dyn Fn(&Attempt<'_>) -> Next + Send + Sync>;
+pub(super) type RuleFn = Callback<dyn Fn(&Attempt<'_>) -> Decision + Send + Sync>;
 pub(super) type OnRetry = Callback<dyn Fn(&Attempt<'_>, Duration) + Send + Sync>;
 pub(super) type NewHeaders = SyncFuture<BoxFuture<'static, Result<HeaderMap, BoxError>>>;
 
@@ -33,7 +33,7 @@ impl Attempt<'_> {
     }
 
     /// The request's method and target.
-    pub fn call(&self) -> &CallInfo {
+    pub fn call_info(&self) -> &CallInfo {
         &self.call
     }
 
@@ -42,7 +42,7 @@ impl Attempt<'_> {
         self.request_headers
     }
 
-    /// The status of an HTTP response.
+    /// The status of an HTTP response. A layer with a classifier of your own cannot see it, nor the headers.
     pub fn status(&self) -> Option<StatusCode> {
         Some(self.result.ok()??.0)
     }
@@ -68,9 +68,9 @@ impl Attempt<'_> {
 
 /// What a [`rule`](super::RetryLayer::rule) wants done after an attempt.
 #[must_use]
-pub struct Next(pub(super) Wish);
+pub struct Decision(pub(super) Wish);
 
-opaque_debug!(Next);
+opaque_debug!(Decision);
 
 pub(super) enum Wish {
     Preset,
@@ -79,7 +79,7 @@ pub(super) enum Wish {
     RetryWith(NewHeaders),
 }
 
-impl Next {
+impl Decision {
     /// Leaves it to the preset.
     pub fn preset() -> Self {
         Self(Wish::Preset)
@@ -97,7 +97,7 @@ impl Next {
     }
 
     /// Awaits `headers`, sets them on the request in place of any of the same names, and repeats it
-    /// with no backoff. They stay for later attempts.
+    /// with no backoff. They stay for later attempts. A request of a type with no headers is repeated as it is.
     ///
     /// The future runs under the request's deadline, and only if another attempt is allowed. If it
     /// fails, the request fails with its error.

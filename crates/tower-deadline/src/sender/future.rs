@@ -143,7 +143,7 @@ where
                     .observed_by(exchange.observers.upgrade().shown(&response))
                     .for_grpc_client(exchange.is_grpc)
                     .with_idle_limit(exchange.streaming.and_then(|it| it.idle));
-                Ok(DeadlineBody::watch(response, watch, Protocol::Http, Reaper::new()))
+                Ok(DeadlineBody::watch(response, watch, Protocol::Http, &Reaper::new()))
             }
             Err(error) => {
                 scope.finish();

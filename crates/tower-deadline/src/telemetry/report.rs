@@ -6,10 +6,7 @@ use tracing::Span;
 
 use super::{metric::Metric, site::Site};
 use crate::{
-    deadline::{
-        error::{Error, ErrorKind},
-        request::CallInfo,
-    },
+    deadline::{error::Error, kind::ErrorKind, request::CallInfo},
     util::callback::Callback,
 };
 

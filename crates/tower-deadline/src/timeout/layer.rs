@@ -89,15 +89,15 @@ impl<const DETACH: bool, const CLONE: bool> TimeoutLayer<DETACH, CLONE> {
         self
     }
 
-    /// Whether the limit ends at the response head, so that one client can serve short calls and
-    /// long streams. It needs a [sender](crate::sender) below. Default: `false`.
+    /// Whether the limit also covers the response body, which takes a [sender](crate::sender) below.
+    /// Turn it off so that one client can serve short calls and long streams. Default: `true`.
     ///
     /// The body is then held only to the caller's deadline, and not to this limit or to a receiver's
     /// own `timeout`. That deadline is also what the server is told, since it would otherwise cut the
     /// stream. Use [`idle_timeout`](Self::idle_timeout) with it.
     #[must_use]
-    pub fn head_only(mut self, head_only: bool) -> Self {
-        self.rule.head_only = head_only;
+    pub fn timeout_body(mut self, timeout_body: bool) -> Self {
+        self.rule.head_only = !timeout_body;
         self
     }
 

@@ -9,3 +9,8 @@ pub(crate) mod sync;
 /// Keeps other crates from implementing the traits in [`bounds`](crate::bounds), so that their
 /// hidden items can change.
 pub trait Sealed {}
+
+/// The type of a required item, for a trait that another crate could otherwise implement with a type of
+/// its own as the parameter. No other crate can name it.
+#[derive(Debug)]
+pub struct Seal;

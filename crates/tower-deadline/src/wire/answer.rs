@@ -18,10 +18,7 @@ use super::{
         code::{INTERNAL, INVALID_ARGUMENT},
     },
 };
-use crate::deadline::{
-    error::{Error, ErrorKind},
-    sources::describe,
-};
+use crate::deadline::{error::Error, kind::ErrorKind, sources::describe};
 
 static MARKER: HeaderName = HeaderName::from_static("x-deadline-expired");
 static USERVER_MARKER: HeaderName = HeaderName::from_static("x-yataxi-deadline-expired");
@@ -84,10 +81,7 @@ impl Failure {
             ..Self::new(error.kind().grpc_code(), error.for_callers())
         });
         #[cfg(feature = "tonic")]
-        if let Some(status) = crate::deadline::sources::find_source::<tonic::Status>(error)
- // tonic calls its client's own timeout CANCELLED.
- && crate::deadline::sources::find_source::<tonic::TimeoutExpired>(error).is_none()
-        {
+        if let Some(status) = status_to_pass_on(error) {
             let from_status = || Self::new(status.code() as u8, status.message().to_owned());
             let mut headers = HeaderMap::new();
             return Self {
@@ -217,4 +211,14 @@ impl Failure {
         }
         json + r#""}"#
     }
+}
+
+/// A status that has more to say than the suite's error, whose own is among its sources.
+#[cfg(feature = "tonic")]
+fn status_to_pass_on<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a tonic::Status> {
+    use crate::deadline::sources::{find_source, sources};
+
+    let status = sources(error).take_while(|it| !it.is::<Error>()).find_map(|it| it.downcast_ref());
+    // tonic calls its client's own timeout CANCELLED.
+    status.filter(|_| find_source::<tonic::TimeoutExpired>(error).is_none())
 }

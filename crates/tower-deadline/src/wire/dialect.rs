@@ -19,13 +19,21 @@ const GRPC_UNITS: [(u8, u64); 6] = [
 const GRPC_DIGITS: usize = 8;
 const CONNECT_DIGITS: usize = 10;
 
-static HTTP: HeaderName = HeaderName::from_static("x-request-timeout-ms");
-static GRPC: HeaderName = HeaderName::from_static("grpc-timeout");
-static CONNECT: HeaderName = HeaderName::from_static("connect-timeout-ms");
-static USERVER: HeaderName = HeaderName::from_static("x-yataxi-client-timeoutms");
-static FROM_ENVOY: HeaderName = HeaderName::from_static("x-envoy-expected-rq-timeout-ms");
-static TO_ENVOY: HeaderName = HeaderName::from_static("x-envoy-upstream-rq-timeout-ms");
-static TRPC: HeaderName = HeaderName::from_static("trpc-timeout");
+const HTTP: &str = "x-request-timeout-ms";
+const GRPC: &str = "grpc-timeout";
+pub(super) const CONNECT: &str = "connect-timeout-ms";
+const USERVER: &str = "x-yataxi-client-timeoutms";
+const FROM_ENVOY: &str = "x-envoy-expected-rq-timeout-ms";
+const TO_ENVOY: &str = "x-envoy-upstream-rq-timeout-ms";
+const TRPC: &str = "trpc-timeout";
+
+/// A `&'static HeaderName`.
+macro_rules! header {
+    ($name:ident) => {{
+        static HEADER: HeaderName = HeaderName::from_static($name);
+        &HEADER
+    }};
+}
 
 pub(crate) static BUILT_IN: [Dialect; 6] = [
     Dialect::Grpc,
@@ -74,12 +82,12 @@ impl Dialect {
     /// The header that a server reads.
     pub fn incoming_header(&self) -> &HeaderName {
         match self {
-            Self::Http => &HTTP,
-            Self::Grpc => &GRPC,
-            Self::Connect => &CONNECT,
-            Self::Userver => &USERVER,
-            Self::Envoy => &FROM_ENVOY,
-            Self::Trpc => &TRPC,
+            Self::Http => header!(HTTP),
+            Self::Grpc => header!(GRPC),
+            Self::Connect => header!(CONNECT),
+            Self::Userver => header!(USERVER),
+            Self::Envoy => header!(FROM_ENVOY),
+            Self::Trpc => header!(TRPC),
             Self::Custom(name) => name,
         }
     }
@@ -87,7 +95,7 @@ impl Dialect {
     /// The header that a client writes.
     pub fn outgoing_header(&self) -> &HeaderName {
         match self {
-            Self::Envoy => &TO_ENVOY,
+            Self::Envoy => header!(TO_ENVOY),
             _ => self.incoming_header(),
         }
     }
@@ -153,12 +161,6 @@ impl Dialect {
             _ => ((nanos / 1_000_000).max(1), None),
         }
     }
-
-    /// The incoming header, and the outgoing one where it differs.
-    fn headers(&self) -> impl Iterator<Item = &HeaderName> {
-        let outgoing = matches!(self, Self::Envoy).then_some(&TO_ENVOY);
-        std::iter::once(self.incoming_header()).chain(outgoing)
-    }
 }
 
 /// The values in one header line, which may be joined by commas.
@@ -177,63 +179,81 @@ pub(super) fn number(digits: &[u8], max_digits: usize) -> Option<u64> {
     })
 }
 
-/// The shortest time that an incoming request allows in any of `dialects`, and in which.
-pub(crate) fn shortest<'a>(
-    headers: &HeaderMap,
-    dialects: impl Iterator<Item = &'a Dialect> + Clone,
-    mut on_malformed: impl FnMut(MalformedHeader),
-) -> Option<(Duration, &'a Dialect)> {
-    let mut shortest: Option<(Duration, &Dialect)> = None;
-    // One pass over a request's few headers is quicker than hashing each dialect's name.
-    for (name, line) in headers {
-        let Some(dialect) = dialects.clone().find(|it| it.incoming_header() == name) else {
-            continue;
-        };
-        for value in values(line) {
-            match dialect.decode(value) {
-                Ok(Some(time)) if shortest.is_none_or(|(least, _)| time < least) => {
-                    shortest = Some((time, dialect))
-                }
-                Ok(_) => {}
-                Err(malformed) => on_malformed(malformed),
-            }
-        }
-    }
-    shortest
+/// The dialect that reads or writes a header of this name, whether built in or in `extra`.
+///
+/// One pass over a request's few headers with this is quicker than looking up each dialect's.
+#[inline]
+fn dialect_of<'a>(name: &HeaderName, extra: &'a [Dialect]) -> Option<&'a Dialect> {
+    Some(match name.as_str() {
+        GRPC => &Dialect::Grpc,
+        CONNECT => &Dialect::Connect,
+        HTTP => &Dialect::Http,
+        USERVER => &Dialect::Userver,
+        FROM_ENVOY | TO_ENVOY => &Dialect::Envoy,
+        TRPC => &Dialect::Trpc,
+        _ => return extra.iter().find(|it| matches!(it, Dialect::Custom(own) if own == name)),
+    })
 }
 
-/// Every deadline header that is built in or in `extra`, with its dialect.
-fn known(extra: &[Dialect]) -> impl Iterator<Item = (&Dialect, &HeaderName)> {
-    let custom = extra.iter().filter(|it| matches!(it, Dialect::Custom(_)));
-    let dialects = BUILT_IN.iter().chain(custom);
-    dialects.flat_map(|dialect| dialect.headers().map(move |name| (dialect, name)))
+/// Gives `each` every time that an incoming request allows in any of `dialects`, with that dialect.
+pub(crate) fn read<'a>(
+    headers: &HeaderMap,
+    dialects: &'a [Dialect],
+    mut each: impl FnMut(Result<Duration, MalformedHeader>, &'a Dialect),
+) {
+    for name in headers.keys().filter(|name| dialect_of(name, dialects).is_some()) {
+        let Some(dialect) = dialects.iter().find(|it| it.incoming_header() == name) else {
+            continue;
+        };
+        for line in headers.get_all(name) {
+            let times = values(line).filter_map(|value| dialect.decode(value).transpose());
+            times.for_each(|time| each(time, dialect));
+        }
+    }
+}
+
+/// The shortest of some times, and its dialect.
+#[derive(Default)]
+pub(crate) struct Shortest<'a>(pub(crate) Option<(Duration, &'a Dialect)>);
+
+impl<'a> Shortest<'a> {
+    pub(crate) fn offer(&mut self, time: Duration, dialect: &'a Dialect) {
+        if self.0.is_none_or(|(least, _)| time < least) {
+            self.0 = Some((time, dialect));
+        }
+    }
+}
+
+/// The deadline headers that are present, whether built in or in `extra`.
+fn present<'a>(
+    headers: &HeaderMap,
+    extra: &'a [Dialect],
+) -> impl Iterator<Item = (HeaderName, &'a Dialect)> {
+    headers.keys().filter_map(|name| dialect_of(name, extra).map(|dialect| (name.clone(), dialect)))
 }
 
 /// The shortest limit that an outgoing request already states in its headers.
-#[inline]
 pub(crate) fn outgoing_limit(headers: &HeaderMap, extra: &[Dialect]) -> Option<Duration> {
-    let limit = |(name, line): (&HeaderName, &HeaderValue)| {
-        // What Envoy told this service is no limit on a call that this service makes.
-        let (dialect, _) = known(extra).find(|(_, known)| *known == name && *name != FROM_ENVOY)?;
-        values(line).filter_map(|value| dialect.parse(value)?).min()
+    let limit = |(name, dialect): (HeaderName, &Dialect)| {
+        let values = headers.get_all(name).into_iter().flat_map(values);
+        values.filter_map(|value| dialect.parse(value)?).min()
     };
-    headers.iter().filter_map(limit).min()
+    // What Envoy told this service is no limit on a call that this service makes.
+    present(headers, extra).filter(|(name, _)| name.as_str() != FROM_ENVOY).filter_map(limit).min()
 }
 
 /// Sets every deadline header that is present to `time_left`.
 pub(crate) fn rewrite(headers: &mut HeaderMap, extra: &[Dialect], time_left: Duration) {
-    for (dialect, name) in known(extra) {
-        if headers.contains_key(name) {
-            // It replaces a header, so the map needs no more room.
-            headers.remove(name);
-            let _ = headers.try_insert(name, dialect.encode(time_left));
-        }
+    for (name, dialect) in Vec::from_iter(present(headers, extra)) {
+        // It replaces a header, so the map needs no more room.
+        headers.remove(&name);
+        let _ = headers.try_insert(name, dialect.encode(time_left));
     }
 }
 
 /// Removes every deadline header.
 pub(crate) fn strip(headers: &mut HeaderMap, extra: &[Dialect]) {
-    for (_, name) in known(extra) {
+    for (name, _) in Vec::from_iter(present(headers, extra)) {
         headers.remove(name);
     }
 }

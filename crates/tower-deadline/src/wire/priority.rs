@@ -6,6 +6,12 @@ use crate::deadline::priority::Priority;
 
 pub(crate) static HEADER: HeaderName = HeaderName::from_static("x-request-priority");
 
+/// For the few headers of a request, this is quicker than a look-up.
+#[inline]
+pub(crate) fn is_present(headers: &HeaderMap) -> bool {
+    headers.keys().any(|name| name == HEADER)
+}
+
 /// The priority that a caller asks for: the lowest, if it names several. Other words are ignored.
 pub(crate) fn read(headers: &HeaderMap) -> Option<Priority> {
     let lines = headers.get_all(&HEADER).into_iter();

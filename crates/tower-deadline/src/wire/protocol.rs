@@ -4,10 +4,9 @@ use std::error::Error as StdError;
 
 use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
 
-use super::dialect::{Dialect, number};
+use super::dialect::{self, Dialect, number};
 
 static GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
-static CONNECT_VERSION: HeaderName = HeaderName::from_static("connect-protocol-version");
 
 /// gRPC's status codes.
 pub(crate) mod code {
@@ -54,7 +53,7 @@ impl Protocol {
         }
         if headers
             .keys()
-            .any(|name| name == CONNECT_VERSION || name == Dialect::Connect.incoming_header())
+            .any(|name| matches!(name.as_str(), "connect-protocol-version" | dialect::CONNECT))
         {
             return Self::ConnectUnary;
         }

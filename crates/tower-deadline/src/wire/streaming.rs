@@ -8,7 +8,7 @@ use crate::{
     telemetry::site::Site,
 };
 
-/// A request extension, from a timeout with `head_only` or an `idle_timeout`.
+/// A request extension, from a timeout with `timeout_body(false)` or an `idle_timeout`.
 #[derive(Clone, Copy)]
 pub(crate) struct Streaming {
     /// The request's deadline as the timeout left it.

@@ -20,7 +20,7 @@ use crate::{
     },
     kit::entry::{Admitted, Entry},
     policy::{classify::Classifier, preset::Preset},
-    util::Sealed,
+    util::{Seal, Sealed},
 };
 
 /// The default for `replay_limit`.
@@ -114,6 +114,9 @@ pub trait Repeatable: HasDeadline + Sealed {
 /// A [`Preset`] repeats a request that is [`Repeatable`]. A [`Classifier`] repeats any that is
 /// [`HasDeadline`] and `Clone`.
 pub trait Repeat<Req>: Sealed {
+    #[doc(hidden)]
+    const SEAL: Seal;
+
     /// `Req`, or a wrapper that clones it.
     type Request: Repeatable;
 
@@ -126,6 +129,8 @@ pub(crate) type AttemptOf<C, Req> = <<C as Repeat<Req>>::Request as Repeatable>:
 pub(crate) type OriginalOf<C, Req> = <<C as Repeat<Req>>::Request as Repeatable>::Original;
 
 impl<Req: Repeatable> Repeat<Req> for Preset {
+    const SEAL: Seal = Seal;
+
     type Request = Req;
 
     fn wrap(request: Req) -> Req {
@@ -134,6 +139,8 @@ impl<Req: Repeatable> Repeat<Req> for Preset {
 }
 
 impl<Req: HasDeadline + Clone, Res> Repeat<Req> for Classifier<Res> {
+    const SEAL: Seal = Seal;
+
     type Request = Cloned<Req>;
 
     fn wrap(request: Req) -> Cloned<Req> {

@@ -9,12 +9,20 @@
 //!
 //! This is plain code that is told the time, and has no timer.
 
+mod collapse;
+mod stall;
 mod trial;
 
-use std::{collections::VecDeque, mem, time::Duration};
+use std::{collections::VecDeque, time::Duration};
 
-use self::trial::{Course, Finding, Sample, Trial};
+use self::{
+    collapse::Collapses,
+    stall::Stalls,
+    trial::{Course, Finding, Sample, Trial},
+};
 use crate::deadline::{clock::Moment, scale};
+
+pub(super) use self::stall::STALL;
 
 /// The limit before anything is known.
 const INITIAL: usize = 8;
@@ -33,12 +41,6 @@ const BETWEEN_DESCENTS: u32 = 30;
 /// A refusal comes at once, and its slot would go on to get the whole backlog refused. So that slot
 /// rests for this many times as long as a success takes.
 const REST: f64 = 4.0;
-/// The limit is halved at once when less than this share of the work ends in time.
-const COLLAPSE: f64 = 0.35;
-/// When requests wait and none has started or ended for this long, or for ten times the usual time if
-/// that is more, those that run may be long polls. They stop counting toward the limit. The service may
-/// also be frozen, so the next stall with no end in between has to last longer.
-pub(super) const STALL: Duration = Duration::from_secs(1);
 
 /// How a request that had a slot ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -58,9 +60,9 @@ pub(super) struct Stamp {
     round: Option<u64>,
     /// [`Limiter::area`] at the start.
     area: f64,
-    /// [`Limiter::collapses`] at the start.
+    /// [`Collapses::count`] at the start.
     collapses: u32,
-    /// [`Limiter::stalls`] at the start.
+    /// [`Stalls::count`] at the start.
     stalls: u32,
 }
 
@@ -88,30 +90,15 @@ pub(super) struct Limiter {
     /// The integral over time of the slots that run or rest, up to `area_at`.
     area: f64,
     area_at: Option<Moment>,
-    /// Since when requests have been waiting, and since when none has started or ended.
+    /// Since when requests have been waiting.
     backlog_since: Option<Moment>,
-    quiet_since: Option<Moment>,
 
-    stalls: u32,
-    /// How many times the usual length the next stall has to last.
-    patience: f64,
-    /// The requests that have been running since before the latest stall.
-    stuck: usize,
-
-    recent: Recent,
+    stalls: Stalls,
+    collapses: Collapses,
     /// When a request of about the usual length last succeeded, and its seconds.
     latest_usual: Option<(Moment, f64)>,
-    collapses: u32,
     /// After a collapse, each success raises the limit by one until it is here.
     recovers_to: usize,
-}
-
-/// The latest requests that ended in time or were cut short, weighed as a trial weighs them.
-#[derive(Debug, Default)]
-struct Recent {
-    count: usize,
-    useful: f64,
-    wasted: f64,
 }
 
 impl Limiter {
@@ -134,13 +121,9 @@ impl Limiter {
             area: 0.0,
             area_at: None,
             backlog_since: None,
-            quiet_since: None,
-            stalls: 0,
-            patience: 1.0,
-            stuck: 0,
-            recent: Recent::default(),
+            stalls: Stalls::new(),
+            collapses: Collapses::default(),
             latest_usual: None,
-            collapses: 0,
             recovers_to: 0,
         }
     }
@@ -149,6 +132,13 @@ impl Limiter {
     #[cfg(feature = "serde")]
     pub(super) fn from(limit: usize) -> Self {
         Self { held: limit.min(Self::MAX), ..Self::new() }
+    }
+
+    /// One with the same bounds, that has learned nothing.
+    pub(super) fn renewed(&self) -> Self {
+        let mut limiter = Self::new();
+        limiter.set_bounds(self.min, self.max);
+        limiter
     }
 
     pub(super) fn bounds(&self) -> (usize, usize) {
@@ -164,7 +154,7 @@ impl Limiter {
 
     /// The limit as it stands.
     pub(super) fn current(&self) -> usize {
-        (self.with_resting().saturating_sub(self.resting.len()).max(self.min) + self.stuck)
+        (self.with_resting().saturating_sub(self.resting.len()).max(self.min) + self.stalls.stuck)
             .min(self.max)
     }
 
@@ -180,21 +170,17 @@ impl Limiter {
         }
         let before = self.with_resting();
         self.backlog_since = has_backlog.then(|| self.backlog_since.unwrap_or(now));
-        let waited =
-            |since: Option<Moment>| since.map_or(0.0, |since| now.since(since).as_secs_f64());
-
-        let stall = self.patience * STALL.as_secs_f64().max(10.0 * self.usual);
-        if has_backlog && waited(self.quiet_since) >= stall {
-            (self.stuck, self.stalls, self.trial) =
-                (self.running, self.stalls.wrapping_add(1), None);
-            (self.quiet_since, self.patience) = (Some(now), 1.5 * self.patience);
+        if has_backlog && self.stalls.check(self.running, self.usual, now) {
+            self.trial = None;
         } else if let Some(trial) = &mut self.trial {
             if let Some(finding) = trial.poll(&mut self.next_round, self.usual, now) {
                 self.conclude(finding, now);
             }
         } else if self.successes > 0
             && self.held >= self.recovers_to
-            && waited(self.backlog_since) > self.usual / 2.0
+            && self
+                .backlog_since
+                .is_some_and(|since| now.since(since).as_secs_f64() > self.usual / 2.0)
             && self.hold_ends.is_none_or(|end| end <= now)
         {
             let is_first = self.hold_ends.is_none();
@@ -208,16 +194,16 @@ impl Limiter {
 
     pub(super) fn start(&mut self, has_waited: bool, now: Moment) -> Stamp {
         self.advance(now);
-        (self.running, self.quiet_since) = (self.running + 1, Some(now));
+        self.running += 1;
+        self.stalls.started(now);
         let round = self.trial.as_mut().map(|trial| trial.start(has_waited));
-        Stamp { round, area: self.area, collapses: self.collapses, stalls: self.stalls }
+        Stamp { round, area: self.area, collapses: self.collapses.count, stalls: self.stalls.count }
     }
 
     pub(super) fn end(&mut self, stamp: Stamp, took: Duration, outcome: Outcome, now: Moment) {
         self.advance(now);
         self.running = self.running.saturating_sub(1);
-        self.stuck = self.stuck.saturating_sub(usize::from(stamp.stalls != self.stalls));
-        (self.quiet_since, self.patience) = (Some(now), 1.0);
+        self.stalls.ended(stamp.stalls, now);
         let seconds = took.as_secs_f64();
         let outcome = match outcome {
             // Its caller was impatient. No limit would have saved it.
@@ -252,8 +238,11 @@ impl Limiter {
             let held = if outcome == Outcome::Refused { rest } else { seconds };
             trial.end(round, Sample { outcome, seconds: held, concurrency });
         }
-        if stamp.collapses == self.collapses {
-            self.watch_for_collapse(outcome, seconds, now);
+        let weight = trial::weight(seconds, self.usual / 2.0);
+        if stamp.collapses == self.collapses.count
+            && self.collapses.check(outcome, weight, self.running)
+        {
+            self.halve(seconds, now);
         }
     }
 
@@ -270,39 +259,20 @@ impl Limiter {
 
     fn advance(&mut self, now: Moment) {
         let last = self.area_at.get_or_insert(now);
-        self.area += (self.running.saturating_sub(self.stuck) + self.resting.len()) as f64
+        self.area += (self.running.saturating_sub(self.stalls.stuck) + self.resting.len()) as f64
             * now.since(*last).as_secs_f64();
         *last = now.max(*last);
     }
 
-    /// When most requests run out of time, their latencies say nothing, and a trial would take too long.
-    fn watch_for_collapse(&mut self, outcome: Outcome, seconds: f64, now: Moment) {
-        let weight = trial::weight(seconds, self.usual / 2.0);
-        match outcome {
-            Outcome::Succeeded => self.recent.useful += weight,
-            Outcome::CutShort => self.recent.wasted += weight,
-            _ => return,
-        }
-        self.recent.count += 1;
-        if self.recent.count
-            < (self.running / 2).max(if self.recent.useful == 0.0 { 8 } else { 20 })
-        {
-            return;
-        }
-        let Recent { useful, wasted, .. } = mem::take(&mut self.recent);
-        if useful < COLLAPSE * (useful + wasted) {
-            // Halving goes on while abandoned work drains, and so ends too low.
-            let is_sequel = self.hold_ends.is_some_and(|end| now < end) && self.unloaded.is_none();
-            let halved = self.with_resting().min(self.running + 1) / 2;
-            let recovers_to =
-                if is_sequel { self.recovers_to.max(halved) * 3 / 4 } else { self.held / 2 };
-            self.hold_at(
-                halved as f64,
-                Some(now.plus(scale(Duration::from_secs(1), 2.0 * seconds))),
-            );
-            (self.recovers_to, self.unloaded) = (recovers_to, None);
-            self.collapses = self.collapses.wrapping_add(1);
-        }
+    /// After a collapse, whose latest request took so many `seconds`.
+    fn halve(&mut self, seconds: f64, now: Moment) {
+        // Halving goes on while abandoned work drains, and so ends too low.
+        let is_sequel = self.hold_ends.is_some_and(|end| now < end) && self.unloaded.is_none();
+        let halved = self.with_resting().min(self.running + 1) / 2;
+        let recovers_to =
+            if is_sequel { self.recovers_to.max(halved) * 3 / 4 } else { self.held / 2 };
+        self.hold_at(halved as f64, Some(now.plus(scale(Duration::from_secs(1), 2.0 * seconds))));
+        (self.recovers_to, self.unloaded) = (recovers_to, None);
     }
 
     fn bounded(&self, limit: f64) -> usize {

@@ -46,7 +46,7 @@ pin_project! {
             #[pin]
             body: Watched<B>,
         },
-        Reaped { body: Reaped<B> },
+        Reaped { body: Reaped<Response<B>> },
     }
 }
 
@@ -69,7 +69,7 @@ impl<B: Body> DeadlineBody<B> {
         mut response: Response<B>,
         mut watch: Watch,
         protocol: Protocol,
-        reaper: Reaper<B>,
+        reaper: &Reaper<Response<B>>,
     ) -> Response<Self> {
         if response.body().is_end_stream() {
             watch.complete(None);
@@ -79,10 +79,11 @@ impl<B: Body> DeadlineBody<B> {
         let is_short = response.body().size_hint().upper().is_some_and(|size| size <= SHORT);
         let reap_at = watch.deadline().filter(|_| !is_short || watch.is_observed());
         response.map(|body| {
-            let body = Watched::new(body, Some(watch));
             let kind = match reap_at {
-                Some(deadline) => Kind::Reaped { body: reaper.start(body, deadline) },
-                None => Kind::Inline { body },
+                Some(at) => Kind::Reaped {
+                    body: reaper.start(Watched::new(Response::new(body), Some(watch)), at),
+                },
+                None => Kind::Inline { body: Watched::new(body, Some(watch)) },
             };
             Self { kind }
         })

@@ -7,7 +7,6 @@ use std::{
     time::Duration,
 };
 
-use http::Response;
 use http_body::Body;
 use tokio::runtime::Handle;
 use tower_service::Service;
@@ -18,7 +17,8 @@ use crate::{context::timer::Timer, deadline::Deadline, util::sync::Mutex};
 type Shared<B> = Mutex<Pin<Box<Watched<B>>>>;
 
 /// The means to end a body of type `B` from another task. It stands for `B: Send + 'static`, which
-/// a response future cannot ask of its body without a change to its public bounds.
+/// a response future cannot ask of its body without a change to its public bounds. Nor can it name
+/// that body's type, so `B` is a whole `Response`, which is a body too.
 pub(crate) struct Reaper<B>(fn(Weak<Shared<B>>, Handle) -> Waker);
 
 impl<B: Body + Send + 'static> Reaper<B> {
@@ -27,27 +27,23 @@ impl<B: Body + Send + 'static> Reaper<B> {
     }
 }
 
-/// Names the body of a response.
-pub(crate) trait HasBody {
-    type Body;
-}
-
-impl<B> HasBody for Response<B> {
-    type Body = B;
-}
-
 impl<B> Reaper<B> {
     /// For the responses of `S`. They outlive what `S` and `Req` do, but the compiler knows that only
     /// while their type is written in terms of those two.
-    pub(crate) fn of_service<S, Req>() -> Reaper<<S::Response as HasBody>::Body>
+    pub(crate) fn of_service<S, Req>() -> Self
     where
-        S: Service<Req, Response: HasBody<Body: Body + Send>> + 'static,
+        S: Service<Req, Response = B> + 'static,
         Req: 'static,
+        B: Body + Send,
     {
-        Reaper::new()
+        fn of<S: Service<Req, Response: Body + Send> + 'static, Req: 'static>()
+        -> Reaper<S::Response> {
+            Reaper::new()
+        }
+        of::<S, Req>()
     }
 
-    pub(super) fn start(self, body: Watched<B>, deadline: Deadline) -> Reaped<B> {
+    pub(super) fn start(&self, body: Watched<B>, deadline: Deadline) -> Reaped<B> {
         let body = Arc::new(Mutex::new(Box::pin(body)));
         let waker = (self.0)(Arc::downgrade(&body), Handle::current());
         let mut timer = Timer::default();
