@@ -105,6 +105,7 @@ async fn a_queue_reports_its_own_load_and_the_layers_above_pass_it_on() {
     assert_eq!(service.load(), 1.5);
 }
 
+#[cfg(feature = "reqwest")]
 #[tokio::test(start_paused = true)]
 async fn reqwests_request_carries_the_deadline_through_a_buffer() {
     let (log, seen) = Log::pair();

@@ -10,14 +10,14 @@ use std::{
     time::Duration,
 };
 
-use axum::{Router, body::Body, serve::ListenerExt};
+use axum::{Router, body::Body, extract::DefaultBodyLimit, routing::any, serve::ListenerExt};
 use bytes::Bytes;
 use futures_util::{
     StreamExt,
     future::BoxFuture,
     stream::{self, BoxStream},
 };
-use http::{Request, Response};
+use http::{Request, Response, StatusCode};
 use http_body_util::{BodyExt, Collected};
 use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
@@ -283,4 +283,24 @@ pub fn assert_left(visit: Visit, range: std::ops::RangeInclusive<u64>) {
         visit.millis_left.is_some_and(|left| range.contains(&left)),
         "{visit:?} is not in {range:?}"
     );
+}
+
+/// Answers its first request with 503, and keeps every body.
+pub async fn busy_once() -> (SocketAddr, Arc<Mutex<Vec<Bytes>>>) {
+    let bodies = Arc::new(Mutex::new(Vec::new()));
+    let kept = bodies.clone();
+    let handler = async move |body: Bytes| {
+        let mut kept = kept.lock().unwrap();
+        kept.push(body);
+        if kept.len() == 1 { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK }
+    };
+    (serve(Router::new().fallback(any(handler)).layer(DefaultBodyLimit::disable())).await, bodies)
+}
+
+/// So many kibibytes that differ from each other, whole and as a stream.
+pub fn upload(
+    kibibytes: usize,
+) -> (Bytes, impl futures_util::Stream<Item = Result<Bytes, Infallible>> + Send) {
+    let chunks: Vec<Bytes> = (0..kibibytes).map(|n| format!("{n:1024}").into()).collect();
+    (chunks.concat().into(), stream::iter(chunks.into_iter().map(Ok)))
 }

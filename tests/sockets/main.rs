@@ -14,3 +14,5 @@ mod outside;
 mod policies;
 mod streams;
 mod transport;
+#[cfg(feature = "reqwest")]
+mod with_reqwest;

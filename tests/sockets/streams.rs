@@ -4,12 +4,10 @@ use std::convert::Infallible;
 
 use axum::{
     Router,
-    extract::WebSocketUpgrade,
     response::{Sse, sse::Event},
     routing::get,
 };
-use futures_util::{SinkExt, StreamExt};
-use tokio_tungstenite::tungstenite::Message;
+use futures_util::StreamExt;
 use tonic::transport::Server;
 use tower_deadline::*;
 
@@ -18,16 +16,8 @@ use crate::kit::*;
 async fn server() -> std::net::SocketAddr {
     let events =
         async || Sse::new(ticks(Ok::<_, Infallible>(Event::default().data("tick")), None).take(20));
-    let echo = async |upgrade: WebSocketUpgrade| {
-        upgrade.on_upgrade(async |mut socket| {
-            while let Some(Ok(message)) = socket.recv().await {
-                let _ = socket.send(message).await;
-            }
-        })
-    };
     let app = Router::new()
         .route("/events", get(events))
-        .route("/socket", get(echo))
         .route("/fixed", get(async || "12345"))
         .route("/endless", get(async || ticking_body(b"x", None)))
         .route("/counted", get(async || ([("content-length", "1000")], ticking_body(b"x", None))));
@@ -35,12 +25,31 @@ async fn server() -> std::net::SocketAddr {
 }
 
 #[tokio::test]
-async fn an_event_stream_and_a_websocket_outlive_the_local_timeout() {
-    let address = server().await;
+async fn an_event_stream_outlives_the_local_timeout() {
+    let events = fetch(server().await, "/events", &[]).await.unwrap();
+    assert_eq!(events.body().matches("tick").count(), 20);
+}
+
+#[cfg(feature = "websocket")]
+#[tokio::test]
+async fn a_websocket_outlives_the_local_timeout() {
+    use axum::extract::WebSocketUpgrade;
+    use futures_util::SinkExt;
+    use tokio_tungstenite::tungstenite::Message;
+
+    let echo = async |upgrade: WebSocketUpgrade| {
+        upgrade.on_upgrade(async |mut socket| {
+            while let Some(Ok(message)) = socket.recv().await {
+                let _ = socket.send(message).await;
+            }
+        })
+    };
+    let app = Router::new().route("/socket", get(echo));
+    let address = serve(app.layer(ReceiverDeadlineLayer::new().timeout(ms(300)))).await;
     let socket = tokio::net::TcpStream::connect(address).await.unwrap();
     let (mut socket, _) =
         tokio_tungstenite::client_async(format!("ws://{address}/socket"), socket).await.unwrap();
-    assert_eq!(fetch(address, "/events", &[]).await.unwrap().body().matches("tick").count(), 20);
+    tokio::time::sleep(ms(1000)).await;
     socket.send(Message::text("a second later")).await.unwrap();
     assert_eq!(socket.next().await.unwrap().unwrap(), Message::text("a second later"));
 }

@@ -8,9 +8,9 @@ use std::{
     },
 };
 
-use axum::{Router, body::Body, routing::any};
+use axum::{Router, body::Body};
 use futures_util::future::join_all;
-use http::{HeaderMap, StatusCode, Version, header::AUTHORIZATION};
+use http::Version;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
@@ -22,7 +22,7 @@ use tonic::{
 };
 use tonic_health::pb::health_client::HealthClient;
 use tower::{Layer, ServiceBuilder, ServiceExt, service_fn};
-use tower_deadline::{retry::Decision, *};
+use tower_deadline::*;
 
 use crate::kit::*;
 
@@ -213,16 +213,6 @@ async fn requests_that_the_client_itself_refuses_open_no_circuit() {
 }
 
 #[tokio::test]
-async fn reqwests_own_timeout_is_answered_with_504() {
-    let address = serve(Router::new().fallback(std::future::pending::<()>)).await;
-    let proxy = ReceiverDeadlineLayer::new().layer(service_fn(move |_| async move {
-        let client = reqwest::Client::builder().no_proxy().timeout(ms(50)).build()?;
-        client.get(format!("http://{address}/")).send().await.map(http::Response::from)
-    }));
-    assert_eq!(proxy.oneshot(request("GET", address, "/", &[])).await.unwrap().status(), 504);
-}
-
-#[tokio::test]
 async fn a_grpc_stream_that_is_cut_inside_a_message_is_reset() {
     let partial = async || ticking_body(b"\0\0\0\x10\0", None);
     let address = serve(Router::new().fallback(partial).layer(ReceiverDeadlineLayer::new())).await;
@@ -235,62 +225,12 @@ async fn a_grpc_stream_that_is_cut_inside_a_message_is_reset() {
     assert_eq!(stream.message().await.unwrap_err().code(), Code::DeadlineExceeded);
 }
 
-#[tokio::test]
-async fn a_rule_repeats_one_refusal_with_a_new_token_over_tonic_and_reqwest() {
-    let retries = Arc::new(Mutex::new(Vec::new()));
-    let with_rule = |retry: RetryLayer| {
-        let retries = retries.clone();
-        retry
-            .rule(|attempt| {
-                let is_refused = attempt.status() == Some(StatusCode::UNAUTHORIZED)
-                    || attempt.grpc_code() == Some(Code::Unauthenticated.into());
-                if !is_refused || attempt.request_headers().unwrap().contains_key(AUTHORIZATION) {
-                    return Decision::preset();
-                }
-                Decision::retry_with(async {
-                    sleep(ms(5)).await;
-                    Ok(HeaderMap::from_iter([(AUTHORIZATION, "new".parse()?)]))
-                })
-            })
-            .on_retry(move |attempt, wait| {
-                retries.lock().unwrap().push((
-                    attempt.number(),
-                    attempt.call_info().path().to_owned(),
-                    wait,
-                ));
-            })
-    };
-
-    let service = health(&Visits::default(), async |request, _| {
-        assert_eq!(request.get_ref().service, "payload");
-        request.metadata().get("authorization").map(drop).ok_or(Status::unauthenticated(""))
-    });
-    let channel = channel(serve_tonic!(Server::builder().add_service(service)));
-    HealthClient::new(with_rule(RetryLayer::grpc()).layer(channel))
-        .check(about("payload"))
-        .await
-        .unwrap();
-
-    let handler = async |headers: HeaderMap, body: String| {
-        headers.get(AUTHORIZATION).map(|_| body).ok_or(StatusCode::UNAUTHORIZED)
-    };
-    let address = serve(Router::new().fallback(any(handler))).await;
-    let client = reqwest::Client::builder().no_proxy().build().unwrap();
-    let body =
-        reqwest::Body::wrap_stream(futures_util::stream::iter([Ok::<_, BoxError>("payload")]));
-    let post = client.post(format!("http://{address}/orders")).body(body).build().unwrap();
-    let response = with_rule(RetryLayer::http()).layer(client).oneshot(post).await.unwrap();
-    assert_eq!(response.text().await.unwrap(), "payload");
-
-    let paths = ["/grpc.health.v1.Health/Check", "/orders"];
-    assert_eq!(*retries.lock().unwrap(), paths.map(|path| (1, path.to_owned(), ms(0))));
-}
-
-/// `RESTART_CALLS` sets the number of calls.
+/// A connection can break with an answer unread, which leads to an ordinary retry. But a call that was sent
+/// again at no cost must not have run. `RESTART_CALLS` sets the number of calls.
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn graceful_restarts_lose_no_call_and_run_none_twice() {
+async fn graceful_restarts_lose_no_call_and_run_no_attempt_twice() {
     let calls: usize = std::env::var("RESTART_CALLS").map_or(16_000, |it| it.parse().unwrap());
-    let runs = Arc::new(Vec::from_iter((0..calls).map(|_| AtomicUsize::new(0))));
+    let runs = Arc::new(Vec::from_iter((0..calls).map(|_| Mutex::new(Vec::new()))));
     // The listener outlives each server, as it does under socket activation or a port handover.
     let (listener, address) = listen().await;
     let (listener, counted) = (listener.into_std().unwrap(), runs.clone());
@@ -300,7 +240,11 @@ async fn graceful_restarts_lose_no_call_and_run_none_twice() {
         loop {
             let runs = counted.clone();
             let service = health(&Visits::default(), move |request, _| {
-                runs[request.get_ref().service.parse::<usize>().unwrap()].fetch_add(1, SeqCst);
+                let attempt = request.metadata().get("grpc-previous-rpc-attempts").cloned();
+                runs[request.get_ref().service.parse::<usize>().unwrap()]
+                    .lock()
+                    .unwrap()
+                    .push(attempt);
                 async { Ok(()) }
             });
             let listener = TcpListener::from_std(listener.try_clone().unwrap()).unwrap();
@@ -327,6 +271,8 @@ async fn graceful_restarts_lose_no_call_and_run_none_twice() {
         }
     });
     join_all(callers).await;
-    println!("{calls} calls, {} restarts", restarts.load(SeqCst));
-    assert!(runs.iter().all(|runs| runs.load(SeqCst) == 1));
+    let runs = Vec::from_iter(runs.iter().map(|attempts| attempts.lock().unwrap().clone()));
+    let twice = runs.iter().filter(|attempts| attempts.len() > 1).count();
+    println!("{calls} calls, {} restarts, {twice} ran twice", restarts.load(SeqCst));
+    assert!(runs.iter().all(|it| !it.is_empty() && it.windows(2).all(|pair| pair[0] != pair[1])));
 }
