@@ -309,6 +309,15 @@ fn settings_that_defeat_each_other_are_warned_of() {
             "receiver.timeout = '1s'\ntimeout = {}\nbreaker = {}",
             "`timeout.timeout` (5s) is not below `receiver.timeout`",
         ),
+        (
+            "client.total_timeout = '1s'\ntimeout = {}\nbreaker = {}",
+            "in `client`, an attempt's timeout (5s) is not below `total_timeout` (1s)",
+        ),
+        (
+            "timeout = {}\nbreaker = {}\n[client.routes]\n'/a'.total_timeout = '1s'\n\
+             '/b' = { total_timeout = '1s', breaker = false }",
+            "in `client.routes./a`, an attempt's timeout (5s)",
+        ),
         ("breaker = {}", "a hung server never opens the circuit"),
         ("retry = {}\nhedge = {}", "`retry` and `hedge` are both set"),
         ("hedge.delay = '5s'\ntimeout = {}", "`hedge.delay` (5s) is not below"),

@@ -59,6 +59,18 @@ async fn the_most_specific_route_applies_and_the_client_gives_the_rest() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn on_timeout_hears_once_of_a_timeout_that_only_a_route_sets() {
+    let (log, seen) = Log::pair();
+    let client = config("client.routes.'/a'.attempt_timeout = '100ms'")
+        .http_client()
+        .on_timeout(move |error, _| log.push(error.kind()))
+        .layer(Server::taking(9000));
+    assert_eq!(outcome(&client, to("/a")).await, (Some(Timeout), 100));
+    assert_eq!(after(50).scope(outcome(&client, to("/b"))).await, (Some(DeadlineExceeded), 50));
+    assert_eq!(seen.take(), [Timeout, DeadlineExceeded]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_route_is_retried_or_hedged_or_neither() {
     let config = config(
         r#"

@@ -1,6 +1,6 @@
 use std::{error::Error as StdError, fmt};
 
-/// The driver's or the pool's own error, or the suite's.
+/// The driver's or the pool's own error, or tower-deadline's.
 ///
 /// Each is also this error's source, so `tower_deadline::Error::find` and the layers see through it.
 #[derive(Debug)]

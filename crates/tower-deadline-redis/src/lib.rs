@@ -93,7 +93,7 @@ async fn bounded<T>(
     call.run(request).await.map_err(Expired)?
 }
 
-/// A `RedisError` gives out only the source of the error inside it, so the suite's goes one deeper.
+/// A `RedisError` gives out only the source of the error inside it, so tower-deadline's goes one deeper.
 #[derive(Debug)]
 struct Expired(Error);
 

@@ -6,9 +6,9 @@
 
 pub use crate::{
     deadline::sources::AsError,
-    policy::key::KeyOf,
     policy::{
         classify::Classify,
+        key::KeyOf,
         preset::Inspect,
         repeat::{Original, Repeat, Repeatable},
     },

@@ -42,8 +42,8 @@
 //! | [`timeout`] | [`TimeoutLayer`] | Caps one call. |
 //! | [`sender`] | [`SenderDeadlineLayer`] | Tells the server the time left. |
 //!
-//! Layers fail with [`BoxError`], from the response future, and [`Error::find`] gets at the
-//! suite's own [`Error`]. State lives in the layer value: every service made from one layer and its
+//! Layers fail with [`BoxError`], from the response future, and [`Error::find`] gets at this
+//! crate's own [`Error`]. State lives in the layer value: every service made from one layer and its
 //! clones shares its slots, budget or circuits. Only a batcher belongs to one service and its
 //! clones. Layers can be built anywhere, and are called in a tokio runtime with its timer enabled.
 //! The [`guide`] is the manual. To write a layer of your own, see [`kit`].

@@ -129,7 +129,7 @@ impl<T, K> BatchLayer<T, K> {
     /// Halves a batch whose error `applies`, such as "too large" or "bad item", and sends the halves
     /// in turn, until only the items at fault fail. One such item in n costs about 2 log2(n) more calls.
     ///
-    /// Name only errors after which nothing of the batch has been done. The suite's own errors never
+    /// Name only errors after which nothing of the batch has been done. This crate's own errors never
     /// split a batch. Once 8 items have failed alone and no part has succeeded, the other parts are
     /// sent once each, and halved later only if one succeeds. Every item is cloned for each call, so make that cheap.
     #[must_use]

@@ -12,7 +12,7 @@
 //! A member with no deadline takes on the batch's, and so can fail by another's. Where that matters,
 //! put a [`TimeoutLayer`](crate::TimeoutLayer) above, which gives every member one.
 //!
-//! When a batch fails, each member gets the error. The suite's [`Error`](crate::Error), a
+//! When a batch fails, each member gets the error. This crate's [`Error`](crate::Error), a
 //! `tonic::Status` and an `io::Error` keep their type and kind. Any other cannot be copied, so in a
 //! batch of several it is the `source` of each member's: search the chain, and do not downcast.
 //!

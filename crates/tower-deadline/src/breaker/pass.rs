@@ -23,10 +23,11 @@ use crate::{
         kind::ErrorKind,
         sources::{BoxError, describe},
     },
-    policy::{classify::Health, transport::Transport},
+    policy::classify::Health,
     util::sync::Mutex,
     wire::{
         protocol::{self, Protocol},
+        transport::Transport,
         upload::Upload,
     },
 };

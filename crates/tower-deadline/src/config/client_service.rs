@@ -61,11 +61,17 @@ impl Layers {
             retry = retry.shutdown(shutdown);
         }
         let total = policy.total_timeout.or(stack.total_timeout).filter(|it| !it.is_zero());
+        let mut sender = stack.sender.clone();
         let timeout = match (stack.timeout.clone(), policy.attempt_timeout) {
             // Zero and unchecked together would erase the deadline, and the total timeout with it.
             (Some(layer), Some(Duration::ZERO)) => Some(layer.timeout(Duration::ZERO).checked()),
             (Some(layer), Some(limit)) => Some(layer.timeout(limit)),
-            (None, Some(limit)) => Some(TimeoutConfig::default().layer().timeout(limit)),
+            (None, Some(limit)) => {
+                sender.calls_back_for_body_only |= stack.route_timeout.is_some();
+                let layer =
+                    stack.route_timeout.clone().unwrap_or_else(|| TimeoutConfig::default().layer());
+                Some(layer.timeout(limit))
+            }
             (layer, None) => layer,
         };
         Self {
@@ -76,7 +82,7 @@ impl Layers {
             breaker: policy.breaker.unwrap_or_else(|| stack.breaker.clone()).map(Arc::new),
             queue: stack.queue.clone().map(Arc::new),
             timeout,
-            sender: stack.sender.clone().into(),
+            sender: sender.into(),
         }
     }
 

@@ -1,4 +1,4 @@
-//! A client's configured layers, in the recommended order.
+//! A client's configured layers, as one.
 
 use std::{sync::Arc, time::Duration};
 
@@ -77,6 +77,7 @@ impl Config {
             total_timeout: self.client.total_timeout,
             routes: Vec::new(),
             methods: Vec::new(),
+            route_timeout: None,
             resend: (presets.retry)(&RetryConfig::default()).max_attempts(1),
         };
         let routes = self.client.routes.iter().flatten();
@@ -106,6 +107,8 @@ pub struct ClientStack {
     pub(super) routes: Vec<(Target, CallPolicy)>,
     /// Those of service configs.
     pub(super) methods: Vec<(Target, CallPolicy)>,
+    /// With [`on_timeout`](Self::on_timeout) and no `timeout`, the layer for routes that limit each attempt.
+    pub(super) route_timeout: Option<TimeoutLayer<true, true>>,
     /// A retry with one attempt, which only sends again what no server has processed.
     pub(super) resend: RetryLayer,
 }
@@ -136,8 +139,13 @@ impl ClientStack {
         let shared = callback.clone();
         self.sender = self.sender.on_timeout(move |error, call| shared(error, call));
         self.sender.calls_back_for_body_only = self.timeout.is_some();
-        self.timeout =
-            self.timeout.map(|it| it.on_timeout(move |error, call| callback(error, call)));
+        let calling_back = |layer: TimeoutLayer<true, true>| {
+            layer.on_timeout(move |error, call| callback(error, call))
+        };
+        match self.timeout {
+            Some(layer) => self.timeout = Some(calling_back(layer)),
+            None => self.route_timeout = Some(calling_back(TimeoutConfig::default().layer())),
+        }
         self
     }
 
@@ -172,7 +180,7 @@ impl ClientStack {
     pub fn route(mut self, target: &str, policy: CallPolicy) -> Self {
         match Target::parse(target) {
             Ok(target) => merge(&mut self.routes, target, policy),
-            Err(mend) => panic!("{target:?} is not a path or a destination: {mend}"),
+            Err(fix) => panic!("{target:?} is not a path or a destination: {fix}"),
         }
         self
     }

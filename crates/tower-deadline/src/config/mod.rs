@@ -3,7 +3,7 @@
 //!
 //! Keys are named after builder methods, and `min_timeout = -1` is `unchecked`. An absent key means
 //! its default, and an absent table means no such layer, except that the receiver and the sender are
-//! always there. Every refusal names the key and says how to mend it. Builder calls on the result
+//! always there. Every refusal names the key and says how to fix it. Builder calls on the result
 //! override the file.
 //!
 //! ```

@@ -78,10 +78,10 @@ fn at_least<T: TryFrom<i128>>(field: &Field<'_>, least: i128) -> Read<T> {
     number.try_into().map_err(|_| field.refuse("write a smaller number"))
 }
 
-pub(super) fn number(range: impl RangeBounds<f64>, mend: &str) -> impl Fn(&Field<'_>) -> Read<f64> {
+pub(super) fn number(range: impl RangeBounds<f64>, fix: &str) -> impl Fn(&Field<'_>) -> Read<f64> {
     move |field| {
         let number = as_float(field.value).filter(|number| range.contains(number));
-        number.ok_or_else(|| field.refuse(format!("write a number {mend}")))
+        number.ok_or_else(|| field.refuse(format!("write a number {fix}")))
     }
 }
 
@@ -98,7 +98,7 @@ pub(super) fn name(field: &Field<'_>) -> Read<String> {
 
 pub(super) fn path(field: &Field<'_>) -> Read<String> {
     let path = name(field).map_err(|_| field.refuse("write a path that starts with /"))?;
-    PathPattern::parse(&path).map_err(|mend| field.refuse(mend))?;
+    PathPattern::parse(&path).map_err(|fix| field.refuse(fix))?;
     Ok(path)
 }
 
@@ -145,9 +145,9 @@ pub(super) fn dialect(field: &Field<'_>) -> Read<Dialect> {
         "trpc" => Dialect::Trpc,
         other => {
             let header = other.strip_prefix("header:").and_then(|name| name.trim().parse().ok());
-            let mend =
+            let fix =
                 "write http, grpc, connect, userver, envoy, trpc, or header:NAME for your own";
-            Dialect::Custom(header.ok_or_else(|| field.refuse(mend))?)
+            Dialect::Custom(header.ok_or_else(|| field.refuse(fix))?)
         }
     })
 }

@@ -40,7 +40,7 @@ fn routes(field: &Field<'_>) -> Result<Vec<(String, CallConfig)>, Refusal> {
     let route = |(target, value): &(String, _)| {
         let route = field.child(target, value);
         Target::parse(target)
-            .map_err(|mend| format!("`{}` is not a path or a destination: {mend}", route.path))?;
+            .map_err(|fix| format!("`{}` is not a path or a destination: {fix}", route.path))?;
         Ok((target.clone(), CallConfig::read(&route)?))
     };
     field.entries()?.iter().map(route).collect()

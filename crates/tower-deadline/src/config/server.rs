@@ -57,8 +57,7 @@ section! {
 fn routes(field: &Field<'_>) -> Result<Vec<(String, RouteConfig)>, Refusal> {
     let route = |(path, value): &(String, _)| {
         let route = field.child(path, value);
-        PathPattern::parse(path)
-            .map_err(|mend| format!("`{}` is not a path: {mend}", route.path))?;
+        PathPattern::parse(path).map_err(|fix| format!("`{}` is not a path: {fix}", route.path))?;
         Ok((path.clone(), RouteConfig::read(&route)?))
     };
     field.entries()?.iter().map(route).collect()

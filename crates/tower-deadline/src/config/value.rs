@@ -7,7 +7,7 @@ use std::fmt;
 
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 
-/// A message that names a key and the mend.
+/// A message that names a key and the fix.
 pub(super) type Refusal = String;
 
 #[derive(Debug)]
@@ -45,10 +45,10 @@ impl<'a> Field<'a> {
         Self { path, value }
     }
 
-    pub(super) fn refuse(&self, mend: impl fmt::Display) -> Refusal {
+    pub(super) fn refuse(&self, fix: impl fmt::Display) -> Refusal {
         match &*self.path {
-            "" => format!("the config is {}: {mend}", self.value),
-            path => format!("`{path}` is {}: {mend}", self.value),
+            "" => format!("the config is {}: {fix}", self.value),
+            path => format!("`{path}` is {}: {fix}", self.value),
         }
     }
 

@@ -23,6 +23,7 @@ impl Config {
             self.check_receiver_timeout(limit, &mut found);
         }
         self.check_client(&mut found);
+        self.check_total_timeouts(&mut found);
         if self
             .queue
             .as_ref()
@@ -100,6 +101,33 @@ impl Config {
                 "`timeout.min_timeout` and `timeout.reserve` take up all of {receiver}, so every \
                  call is refused: lower them"
             ));
+        }
+    }
+
+    /// A breaker counts only an attempt's timeout against the server.
+    fn check_total_timeouts(&self, found: &mut Vec<String>) {
+        let mut check = |table: &str, has_breaker: bool, attempt, total| {
+            if let (Some(attempt), Some(total)) = (limit(attempt), limit(total))
+                && has_breaker
+                && attempt >= total
+            {
+                found.push(format!(
+                    "in `{table}`, an attempt's timeout ({attempt:?}) is not below `total_timeout` \
+                     ({total:?}), so a hung server never opens the circuit: lower it"
+                ));
+            }
+        };
+        let (attempt, total) = (self.attempt_timeout(), self.client.total_timeout);
+        check("client", self.breaker.is_some(), attempt, total);
+        for (target, route) in self.client.routes.iter().flatten() {
+            if route.total_timeout.or(route.attempt_timeout).is_some() || route.breaker.is_some() {
+                check(
+                    &format!("client.routes.{}", target.escape_debug()),
+                    route.breaker.as_ref().map_or(self.breaker.is_some(), Option::is_some),
+                    route.attempt_timeout.or(attempt),
+                    route.total_timeout.or(total),
+                );
+            }
         }
     }
 

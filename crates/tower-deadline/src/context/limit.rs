@@ -184,7 +184,7 @@ impl Limit {
         }
     }
 
-    /// The suite's error in `error`, if it says that this limit ran out.
+    /// This crate's error in `error`, if it says that this limit ran out.
     pub(crate) fn find_in<'a>(&self, error: &'a (dyn StdError + 'static)) -> Option<&'a Error> {
         let deadline = self.deadline?;
         Error::find(error).filter(|error| error.concerns(deadline))

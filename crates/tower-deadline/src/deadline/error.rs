@@ -1,4 +1,4 @@
-//! The suite's one error type.
+//! This crate's one error type.
 
 use std::{
     borrow::Cow,
@@ -181,7 +181,7 @@ impl Error {
         self.0.is_unprocessed
     }
 
-    /// The message without its cause, whose text the suite does not know.
+    /// The message without its cause, whose text this crate does not know.
     pub(crate) fn for_callers(&self) -> String {
         let mut message = String::with_capacity(96);
         self.write_message(&mut message).expect("a string takes any text");

@@ -14,6 +14,9 @@ use super::{error::Error, sources::sources};
 /// | `CircuitOpen` | 503 with `Retry-After` | 14 | no | no |
 /// | `Closed` | 503 | 14 | no | no |
 ///
+/// A `CircuitOpen` from a breaker with `unready_when_open` is sent again, so that a load balancer can
+/// choose another endpoint.
+///
 /// The layers treat tower's `Overloaded` as `Overloaded`, and the timeout errors of tower, tokio and
 /// reqwest as `Timeout`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -34,7 +37,7 @@ pub enum ErrorKind {
 }
 
 impl ErrorKind {
-    /// The kind of the suite's error in `error`, or what another library's error amounts to.
+    /// The kind of this crate's error in `error`, or what another library's error amounts to.
     pub(crate) fn of(error: &(dyn StdError + 'static)) -> Option<Self> {
         let foreign = |error: &(dyn StdError + 'static)| {
             #[cfg(feature = "reqwest")]

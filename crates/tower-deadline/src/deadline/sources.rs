@@ -11,7 +11,7 @@ pub type BoxError = Box<dyn StdError + Send + Sync>;
 pub(crate) fn sources<'a>(
     error: &'a (dyn StdError + 'static),
 ) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
-    // A source is asked for only when it is wanted, since the suite's error makes its own on demand.
+    // A source is asked for only when it is wanted, since this crate's error makes its own on demand.
     let (mut first, mut last) = (Some(error), None);
     iter::from_fn(move || {
         last = first.take().or_else(|| source_of(last?));

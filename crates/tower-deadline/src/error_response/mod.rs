@@ -3,7 +3,7 @@
 //! A [`ReceiverDeadlineLayer`](crate::ReceiverDeadlineLayer) does this already for the layers
 //! directly below it. Use this one for a stack that belongs to a single route. It answers in the
 //! request's protocol, with the statuses listed at [`ErrorKind`](crate::ErrorKind). An error that
-//! is not the suite's or a `tonic::Status` is logged and becomes a bare 500, or gRPC status 13.
+//! is not this crate's or a `tonic::Status` is logged and becomes a bare 500, or gRPC status 13.
 //!
 //! ```
 //! use std::time::Duration;

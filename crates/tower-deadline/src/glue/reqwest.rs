@@ -63,7 +63,7 @@ pub trait RequestBuilderExt: Sealed {
 }
 
 /// The error of [`RequestBuilderExt::send_by_deadline`], and of the sender as a `reqwest-middleware`. Its
-/// source is the suite's error or reqwest's.
+/// source is this crate's error or reqwest's.
 #[derive(Debug)]
 pub struct SendError(pub(super) BoxError);
 

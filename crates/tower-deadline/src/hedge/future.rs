@@ -13,8 +13,9 @@ use crate::{
     kit::{call::Call, guarded::Guarded},
     policy::{
         classify::Classify,
-        repeat::{AttemptOf, OriginalOf, Repeat, Resent, recording::ReplayError},
+        repeat::{AttemptOf, OriginalOf, Repeat, Resent},
     },
+    wire::transport::ReplayError,
 };
 
 pin_project! {

@@ -45,13 +45,13 @@ impl Detacher {
         Self { limit: 10_000, running: Arc::default() }
     }
 
-    #[track_caller]
     /// Counts `old`'s work as its own.
     #[cfg(feature = "serde")]
     pub(crate) fn succeed(&mut self, old: &Self) {
         self.running = old.running.clone();
     }
 
+    #[track_caller]
     pub(crate) fn set_limit(&mut self, limit: usize) {
         assert!(limit > 0, "max_detached must be at least 1");
         self.limit = limit;

@@ -25,8 +25,8 @@ use crate::{
         priority::Priority,
         request::{Carried, HasDeadline},
     },
+    kit::streaming::Streaming,
     telemetry::site::Site,
-    wire::streaming::Streaming,
 };
 
 /// The state that a layer needs to admit a request: its name and its shutdown handle.

@@ -1,6 +1,6 @@
-//! The parts from which to write a layer that behaves as the suite's do.
+//! The parts from which to write a layer that behaves as this crate's do.
 //!
-//! The suite's own layers are made of the same parts.
+//! This crate's own layers are made of the same parts.
 //!
 //! 1. The layer holds an [`Entry`]: its name, and its shutdown handle if it has one.
 //! 2. In `Service::call`, [`Entry::admit`] works out the request's deadline and fixes its context.
@@ -16,6 +16,7 @@ pub(crate) mod entry;
 pub(crate) mod guard;
 pub(crate) mod guarded;
 pub(crate) mod readiness;
+pub(crate) mod streaming;
 
 pub use self::{
     call::Call,

@@ -4,15 +4,15 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use http::{HeaderMap, StatusCode};
 
-use super::transport;
 use crate::{
     deadline::{error::Error, kind::ErrorKind, sources::BoxError},
     util::Sealed,
+    wire::transport,
 };
 
 /// A classifier's opinion of one result.
 ///
-/// The suite's own errors overrule it where [`ErrorKind`] says so. For instance, the caller's
+/// This crate's own errors overrule it where [`ErrorKind`] says so. For instance, the caller's
 /// expiry is never retried and never counts against a circuit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -136,7 +136,7 @@ pub trait Classify<Req, Res>: Sealed {
         false
     }
 
-    /// The classifier's opinion, corrected by what the suite knows of its own errors.
+    /// The classifier's opinion, corrected by what this crate knows of its own errors.
     #[doc(hidden)]
     #[inline]
     fn judge(&self, nature: Nature, result: &Result<Res, BoxError>) -> (Again, Health) {

@@ -8,4 +8,3 @@ pub(crate) mod latency;
 mod outcome;
 pub(crate) mod preset;
 pub(crate) mod repeat;
-pub(crate) mod transport;

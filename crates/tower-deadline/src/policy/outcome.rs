@@ -2,13 +2,14 @@
 
 use http::{HeaderMap, StatusCode};
 
-use super::{classify::Health, transport::Transport};
+use super::classify::Health;
 use crate::{
     context::observer::Ending,
     deadline::error::Error,
     wire::{
         answer,
         protocol::{self, code},
+        transport::Transport,
     },
 };
 

@@ -4,10 +4,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, Method, StatusCode};
 
-use super::{
-    classify::{Again, Classify, Health, Nature},
-    transport::Transport,
-};
+use super::classify::{Again, Classify, Health, Nature};
 use crate::{
     deadline::{error::Error, kind::ErrorKind, request::WithDeadline, sources::BoxError},
     util::{Seal, Sealed},
@@ -15,6 +12,7 @@ use crate::{
         answer,
         protocol::{self, Protocol, code::*},
         pushback::{self, GrpcPushback},
+        transport::Transport,
         upload,
     },
 };

@@ -14,12 +14,12 @@ use super::{
 use crate::{
     context::{limit::Rule, timer::Timer},
     deadline::{Deadline, request::HasDeadline, sources::BoxError},
-    kit::{call::Call, guarded::Guarded},
+    kit::{call::Call, guarded::Guarded, streaming::Streaming},
     policy::{
         classify::Classify,
-        repeat::{AttemptOf, Original, OriginalOf, Repeat, Resent, recording::ReplayError},
+        repeat::{AttemptOf, Original, OriginalOf, Repeat, Resent},
     },
-    wire::streaming::Streaming,
+    wire::transport::ReplayError,
 };
 
 pin_project! {

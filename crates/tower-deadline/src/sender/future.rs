@@ -16,14 +16,13 @@ use super::keep::{Keeper, KeptCall};
 use crate::{
     context::{limit::Limit, observer::AskedToObserve},
     deadline::{Deadline, clock::Moment, error::Error, sources::BoxError},
-    kit::guarded::Guarded,
-    policy::transport,
+    kit::{guarded::Guarded, streaming::Streaming},
     telemetry::report::Report,
     wire::{
         answer,
         body::{DeadlineBody, reaper::Reaper, watch::Watch},
         protocol::{self, Protocol, code},
-        streaming::Streaming,
+        transport,
     },
 };
 

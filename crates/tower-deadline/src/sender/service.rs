@@ -28,8 +28,7 @@ use crate::{
     },
     kit::readiness::Readiness,
     telemetry::report::{self, Report},
-    wire::priority,
-    wire::{body::DeadlineBody, dialect, protocol::Protocol, switch::Switch},
+    wire::{body::DeadlineBody, dialect, priority, protocol::Protocol, switch::Switch},
 };
 
 /// The service that [`SenderDeadlineLayer`] makes.

@@ -1,4 +1,4 @@
-//! Every series that the suite reports.
+//! Every series that this crate reports.
 
 macro_rules! metrics {
     ($($variant:ident = $name:literal $({$label:ident = $value:literal})?,)*) => {

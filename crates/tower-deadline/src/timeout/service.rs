@@ -18,9 +18,8 @@ use crate::{
         scope::{self, Scope},
     },
     deadline::{clock::Moment, request::HasDeadline, sources::BoxError},
-    kit::{entry::Admitted, guarded::Guarded, readiness::Readiness},
+    kit::{entry::Admitted, guarded::Guarded, readiness::Readiness, streaming::Streaming},
     telemetry::report::Report,
-    wire::streaming::Streaming,
 };
 
 /// The service that [`TimeoutLayer`] makes.

@@ -213,7 +213,7 @@ impl Failure {
     }
 }
 
-/// A status that has more to say than the suite's error, whose own is among its sources.
+/// A status that has more to say than this crate's error, whose own is among its sources.
 #[cfg(feature = "tonic")]
 fn status_to_pass_on<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a tonic::Status> {
     use crate::deadline::sources::{find_source, sources};

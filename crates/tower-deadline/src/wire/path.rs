@@ -8,7 +8,7 @@ pub(crate) struct PathPattern {
 }
 
 impl PathPattern {
-    /// Refuses, with the mend, what looks like a pattern and would match no request.
+    /// Refuses, with the fix, what looks like a pattern and would match no request.
     pub(crate) fn parse(path: &str) -> Result<Self, &'static str> {
         let rest = path.strip_prefix('/').ok_or("start it with /")?;
         let segment = |text: &str| {
@@ -34,7 +34,7 @@ impl PathPattern {
     pub(crate) fn new(path: &str) -> Self {
         match Self::parse(path) {
             Ok(pattern) => pattern,
-            Err(mend) => panic!("{path:?} is not a path: {mend}"),
+            Err(fix) => panic!("{path:?} is not a path: {fix}"),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::{
     any::Any,
-    fmt, mem,
+    mem,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, Waker},
@@ -17,7 +17,7 @@ use slab::Slab;
 use crate::{
     deadline::sources::BoxError,
     util::sync::{Mutex, register},
-    wire::upload::Upload,
+    wire::{transport::ReplayError, upload::Upload},
 };
 
 /// The most that a replay copies out at a time.
@@ -278,15 +278,3 @@ impl Drop for ReplayBody {
         }
     }
 }
-
-/// The error of an attempt whose body has failed, or has gone to another attempt.
-#[derive(Debug)]
-pub(crate) struct ReplayError;
-
-impl fmt::Display for ReplayError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("the request body failed, or is being sent by another attempt")
-    }
-}
-
-impl std::error::Error for ReplayError {}

@@ -31,9 +31,8 @@ use crate::{
         kind::ErrorKind,
         sources::{BoxError, find_source},
     },
-    policy::transport,
     telemetry::{report::Report, site::Site},
-    wire::{answer::Failure, envelope::Envelopes, protocol::Protocol},
+    wire::{answer::Failure, envelope::Envelopes, protocol::Protocol, transport},
 };
 
 /// The limits on one response body, and those who are told how it ends.

@@ -1,13 +1,12 @@
 //! Telling how far a failed request got, by the types in its error.
 
-use std::{error::Error as StdError, io};
+use std::{error::Error as StdError, fmt, io};
 
 use h2::Reason;
 use hyper_util::client::legacy;
 
 use crate::{
     deadline::sources::{BoxError, sources},
-    policy::repeat::recording::ReplayError,
     wire::protocol::code,
 };
 
@@ -152,3 +151,15 @@ pub(crate) fn with_grpc_code(error: BoxError) -> BoxError {
 pub(crate) fn with_grpc_code(error: BoxError) -> BoxError {
     error
 }
+
+/// The error of an attempt whose body has failed, or has gone to another attempt.
+#[derive(Debug)]
+pub(crate) struct ReplayError;
+
+impl fmt::Display for ReplayError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the request body failed, or is being sent by another attempt")
+    }
+}
+
+impl StdError for ReplayError {}
