@@ -193,6 +193,41 @@ async fn calls_that_hang_do_not_cost_the_others_their_slots() {
     assert!(answered >= 990, "{answered}");
 }
 
+/// Calls an adaptive queue every 20 ms. `takes` is given the time of the call, and so is each outcome.
+async fn steadily(until: u64, allowed: u64, mut takes: impl FnMut(u64) -> u64) -> Vec<(u64, bool)> {
+    let (service, mut calls) = (QueueLayer::adaptive().layer(sleeper()), Vec::new());
+    for at in (0..until).step_by(20) {
+        let takes = takes(at);
+        let call = start(&service, job(takes, allowed));
+        calls.extend(
+            (takes != FOREVER).then_some(async move { (at, ended(call).await.0.is_none()) }),
+        );
+        sleep(ms(20)).await;
+    }
+    join_all(calls).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_limit_is_back_soon_after_a_dependency_has_hung() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let takes = |at| if (60_000..120_000).contains(&at) { FOREVER } else { random.u64(500..1500) };
+    let calls = steadily(150_000, 3000, takes).await;
+    let last_failure = calls.iter().filter(|it| !it.1).map(|it| it.0).max().unwrap();
+    assert!(last_failure < 132_000, "{last_failure}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_route_that_hangs_does_not_starve_the_others() {
+    for percent in [60, 70, 90] {
+        let mut random = fastrand::Rng::with_seed(1);
+        let takes = |at| if at > 20_000 && random.u8(..100) < percent { FOREVER } else { 50 };
+        let calls = steadily(100_000, 2000, takes).await;
+        let late = Vec::from_iter(calls.iter().filter(|it| it.0 > 50_000));
+        let answered = 100 * late.iter().filter(|it| it.1).count() / late.len();
+        assert!(answered >= 99, "{percent}: {answered}");
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_frozen_service_does_not_leave_the_limit_high() {
     let queue = QueueLayer::adaptive();

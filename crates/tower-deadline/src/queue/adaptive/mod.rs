@@ -10,13 +10,15 @@
 //! This is plain code that is told the time, and has no timer.
 
 mod collapse;
+mod hang;
 mod stall;
 mod trial;
 
 use std::{collections::VecDeque, time::Duration};
 
 use self::{
-    collapse::Collapses,
+    collapse::{Collapses, Recovery},
+    hang::Hangs,
     stall::Stalls,
     trial::{Course, Finding, Sample, Trial},
 };
@@ -95,10 +97,8 @@ pub(super) struct Limiter {
 
     stalls: Stalls,
     collapses: Collapses,
-    /// When a request of about the usual length last succeeded, and its seconds.
-    latest_usual: Option<(Moment, f64)>,
-    /// After a collapse, each success raises the limit by one until it is here.
-    recovers_to: usize,
+    hangs: Hangs,
+    recovery: Recovery,
 }
 
 impl Limiter {
@@ -123,8 +123,8 @@ impl Limiter {
             backlog_since: None,
             stalls: Stalls::new(),
             collapses: Collapses::default(),
-            latest_usual: None,
-            recovers_to: 0,
+            hangs: Hangs::default(),
+            recovery: Recovery::default(),
         }
     }
 
@@ -177,13 +177,14 @@ impl Limiter {
                 self.conclude(finding, now);
             }
         } else if self.successes > 0
-            && self.held >= self.recovers_to
+            && !self.is_recovering()
             && self
                 .backlog_since
                 .is_some_and(|since| now.since(since).as_secs_f64() > self.usual / 2.0)
             && self.hold_ends.is_none_or(|end| end <= now)
         {
             let is_first = self.hold_ends.is_none();
+            self.recovery.end();
             self.ascend(self.held, if is_first { STRIDE } else { STEP }, is_first, now);
         }
         // A lower limit takes away the resting slots first.
@@ -208,12 +209,11 @@ impl Limiter {
         let outcome = match outcome {
             // Its caller was impatient. No limit would have saved it.
             Outcome::CutShort if seconds < self.usual => Outcome::Failed,
-            // Others still pass quickly, so it was a long poll, or waited for something that has hung.
-            Outcome::CutShort
-                if self
-                    .latest_usual
-                    .is_some_and(|(at, other)| other < seconds / 6.0 && now.since(at) < took) =>
-            {
+            Outcome::CutShort if self.hangs.check(took, now) => {
+                // Trials would get there too, but slowly, since they learn only from the few successes.
+                if self.backlog_since.is_some() && self.hangs.waste_slots(self.usual) {
+                    self.hold_at(self.held as f64 + 1.0, None);
+                }
                 Outcome::Failed
             }
             other => other,
@@ -223,10 +223,10 @@ impl Limiter {
             Outcome::Succeeded => {
                 self.successes = (self.successes + 1).min(32);
                 self.learn_usual(seconds);
-                if (self.usual / 4.0..=self.usual * 2.0).contains(&seconds) {
-                    self.latest_usual = Some((now, seconds));
+                self.hangs.succeeded(seconds, self.usual, now);
+                if self.is_recovering() {
+                    (self.held, self.recovery.has_risen) = (self.held + 1, true);
                 }
-                self.held += usize::from(self.held < self.recovers_to.min(self.max));
             }
             Outcome::Refused => {
                 self.resting.push_back(now.plus(scale(Duration::from_secs(1), rest)))
@@ -266,13 +266,15 @@ impl Limiter {
 
     /// After a collapse, whose latest request took so many `seconds`.
     fn halve(&mut self, seconds: f64, now: Moment) {
-        // Halving goes on while abandoned work drains, and so ends too low.
         let is_sequel = self.hold_ends.is_some_and(|end| now < end) && self.unloaded.is_none();
         let halved = self.with_resting().min(self.running + 1) / 2;
-        let recovers_to =
-            if is_sequel { self.recovers_to.max(halved) * 3 / 4 } else { self.held / 2 };
+        self.recovery.collapsed(self.held, halved, is_sequel);
         self.hold_at(halved as f64, Some(now.plus(scale(Duration::from_secs(1), 2.0 * seconds))));
-        (self.recovers_to, self.unloaded) = (recovers_to, None);
+        self.unloaded = None;
+    }
+
+    fn is_recovering(&self) -> bool {
+        self.held < self.recovery.goal(self.usual).min(self.max)
     }
 
     fn bounded(&self, limit: f64) -> usize {
@@ -280,7 +282,7 @@ impl Limiter {
     }
 
     fn hold_at(&mut self, limit: f64, until: Option<Moment>) {
-        (self.held, self.trial, self.recovers_to) = (self.bounded(limit), None, 0);
+        (self.held, self.trial) = (self.bounded(limit), None);
         self.hold_ends = until.or(self.hold_ends);
     }
 
@@ -347,6 +349,7 @@ impl Limiter {
         };
         if !is_past_knee {
             self.unloaded = Some(typical);
+            self.recovery.calm = Some(self.usual);
         }
         match course {
             Course::Up { .. } if slope < trial::BELOW_KNEE => {
