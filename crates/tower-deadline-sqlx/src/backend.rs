@@ -72,8 +72,10 @@ impl Backend {
 
     pub(crate) async fn cancel(self, through: &PgPool) -> sqlx::Result<()> {
         let Self { pid, server_started, seen } = self;
+        // A default role of the login may be unable to see or signal the login's own backends.
         let query = format!(
-            "SELECT pg_cancel_backend(pid) FROM pg_stat_get_activity({pid}) WHERE {} = {server_started} AND {} <= {seen}",
+            "SET ROLE NONE; SELECT pg_cancel_backend(pid) FROM pg_stat_get_activity({pid}) \
+             WHERE {} = {server_started} AND {} <= {seen}",
             micros("pg_postmaster_start_time()"),
             micros("backend_start"),
         );

@@ -6,18 +6,10 @@ use std::{
     time::Duration,
 };
 
-use sqlx::{AssertSqlSafe, Connection as _, Executor, PgConnection, Postgres};
-use tokio::{runtime::Handle, time::timeout};
+use sqlx::{AssertSqlSafe, Executor, PgConnection, Postgres};
 use tower_deadline::outbound::OutboundCall;
 
-use crate::{DeadlinePool, Transaction, backend::Backend, expired};
-
-/// A statement that ends within this is cheaper to wait for than a cancel and a new connection.
-const GRACE: Duration = Duration::from_millis(10);
-/// The server ignores a cancel that arrives before its statement, so they are repeated. Each try is
-/// given twice as long as the last, about 13 s in all.
-const FIRST_TRY: Duration = Duration::from_millis(100);
-const TRIES: u32 = 7;
+use crate::{DeadlinePool, Transaction, backend::Backend, cleanup, expired};
 
 /// How a statement is stopped on the server.
 #[derive(Clone, Copy, Debug)]
@@ -140,7 +132,6 @@ impl Connection {
     /// Hands the connection to a task, which returns it to the pool if it is soon clean.
     fn clean_up(&mut self, may_be_running: bool) {
         let Some(connection) = self.inner.take() else { return };
-        let mut suspect = Suspect(Some(connection));
         // The `BEGIN` spares the server's log a warning when there is no transaction. In one that has
         // failed it is an error, and the connection is closed.
         let last = match std::mem::take(&mut self.owed) {
@@ -148,26 +139,11 @@ impl Connection {
             owed if owed == "COMMIT;" => owed,
             _ => "BEGIN; ROLLBACK".to_owned(),
         };
-        let (stop, pool) = (self.stop, self.pool.clone());
-        let task = async move {
-            let driver = &mut **suspect.0.as_mut().expect("just put there");
-            let patience = if may_be_running && last != "COMMIT;" { GRACE } else { FIRST_TRY * 50 };
-            if let Ok(result) = timeout(patience, driver.execute(AssertSqlSafe(last))).await {
-                return drop(suspect.0.take_if(|_| result.is_ok()));
-            }
-            let Stop::Cancel(backend) = stop else { return };
-            for attempt in 0..TRIES {
-                let _ = timeout(FIRST_TRY * 50, pool.cancel(backend)).await;
-                // A cancel may still be on its way, so the connection is not used again.
-                if timeout(FIRST_TRY * 2u32.pow(attempt), driver.ping()).await.is_ok() {
-                    return;
-                }
-            }
+        let cancel = match self.stop {
+            Stop::Cancel(backend) => Some((self.pool.clone(), backend)),
+            Stop::Limit { .. } => None,
         };
-        if Handle::try_current().is_ok() {
-            // A shutdown that waits for the request waits for this too.
-            tower_deadline::spawn(task);
-        }
+        cleanup::start(connection, last, may_be_running, cancel);
     }
 }
 
@@ -188,14 +164,5 @@ impl Drop for Running<'_> {
             self.0.owed.clear();
             self.0.clean_up(true);
         }
-    }
-}
-
-/// A connection that is closed when dropped, and not returned to the pool.
-struct Suspect(Option<sqlx::pool::PoolConnection<Postgres>>);
-
-impl Drop for Suspect {
-    fn drop(&mut self) {
-        drop(self.0.take().map(sqlx::pool::PoolConnection::detach));
     }
 }

@@ -3,6 +3,7 @@
 #![warn(missing_docs, missing_debug_implementations)]
 
 mod backend;
+mod cleanup;
 mod connection;
 mod executor;
 mod pool;

@@ -14,7 +14,9 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tower::{Layer, ServiceExt, service_fn};
-use tower_deadline::{Deadline, Error, ErrorKind, ReceiverDeadlineLayer};
+use tower_deadline::{
+    Deadline, Error, ErrorKind, ReceiverDeadlineLayer, Shutdown, WithDeadline, kit::Entry,
+};
 use tower_deadline_sqlx::DeadlinePool;
 
 fn ms(millis: u64) -> Duration {
@@ -73,6 +75,38 @@ async fn statements_that_expire_or_are_dropped_stop_even_when_they_fill_the_pool
     await_idle(&admin).await;
     assert_expired(after(0).scope(pool.execute("INSERT INTO numbers VALUES (1)")).await);
     assert_eq!(numbers(&admin).await.len(), 0);
+}
+
+#[tokio::test]
+async fn a_statement_is_stopped_when_the_login_has_a_default_role() {
+    let (_server, admin, pool) = start(1).await;
+    admin.execute("CREATE ROLE owner; ALTER ROLE postgres SET role owner").await.unwrap();
+    let role: String = query_scalar("SELECT current_user::text").fetch_one(&pool).await.unwrap();
+    assert_eq!(role, "owner");
+    assert_expired(after(700).scope(pool.execute("SELECT pg_sleep(30)")).await);
+    await_idle(&admin).await;
+}
+
+#[tokio::test]
+async fn a_flood_of_unread_rows_is_stopped() {
+    let (_server, admin, pool) = start(1).await;
+    for _ in 0..3 {
+        let patience = after(10_000);
+        query("SELECT generate_series(1, 500000000)").fetch(&pool).try_next().await.unwrap();
+        await_idle(&admin).await;
+        assert!(!patience.is_expired(), "the thread was blocked");
+    }
+}
+
+#[tokio::test]
+async fn a_shutdown_that_gives_a_request_up_waits_for_its_cancel() {
+    let ((_server, admin, pool), shutdown) = (start(1).await, Shutdown::new());
+    pool.execute("SELECT 1").await.unwrap();
+    let request = Entry::new("test").shutdown(&shutdown).admit(&mut WithDeadline::new(()));
+    tokio::spawn(request.unwrap().run(async move || pool.execute("SELECT pg_sleep(30)").await));
+    assert_eq!(shutdown.drain(ms(700)).await.dropped(), 1);
+    let sleeping = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
+    assert_eq!(query_scalar::<_, i64>(sleeping).fetch_one(&admin).await.unwrap(), 0);
 }
 
 #[tokio::test]

@@ -52,6 +52,9 @@ impl Outbound {
 
     /// Starts a call under the current deadline.
     ///
+    /// To stop a dropped call on its server, use [`spawn`](crate::spawn). A [`Shutdown`](crate::Shutdown)
+    /// that gives the request up waits a moment for that task.
+    ///
     /// # Errors
     ///
     /// `DeadlineExceeded` if that has expired. Nothing should then be sent.
@@ -64,6 +67,7 @@ impl Outbound {
             context: Scope::inherited(),
         };
         call.check()?;
+        call.context.tickets().expect_cleanup();
         Ok(call)
     }
 }

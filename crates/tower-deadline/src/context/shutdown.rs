@@ -3,7 +3,7 @@
 use std::{
     fmt,
     sync::{
-        Arc, Weak,
+        Arc, OnceLock, Weak,
         atomic::{AtomicBool, Ordering},
     },
     task::Waker,
@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{deadline::Deadline, util::sync::Mutex};
 
-/// How long work that was given up may take to stop, if it blocks its thread.
+/// How long work that was given up may take to stop, if it blocks its thread or has a statement to cancel.
 const STOPPING: Duration = Duration::from_secs(1);
 
 /// One handle that refuses new work, and waits for the work already accepted.
@@ -99,7 +99,7 @@ impl Shutdown {
     /// Calling it again gives the same counts.
     ///
     /// By the time it returns, background and detached work that was given up has been dropped, and
-    /// its failure reported. It waits at most 1 s more for that.
+    /// its failure reported, and the database crates have sent their cancels. It waits at most 1 s more for that.
     ///
     /// # Cancel safety
     ///
@@ -158,6 +158,7 @@ impl Shutdown {
                 shutdown: self.clone(),
                 key: book.accepted.insert(weak.clone()),
                 watchers: Mutex::default(),
+                stopping: OnceLock::new(),
             })
         })
     }
@@ -190,9 +191,15 @@ pub(crate) struct Accepted {
     key: usize,
     /// One for each `StopWatcher`. They are kept by request, so that polls share no lock.
     pub(super) watchers: Mutex<Slab<Waker>>,
+    stopping: OnceLock<watch::Receiver<()>>,
 }
 
 impl Accepted {
+    /// If the shutdown gives this request up, has it wait a moment until nothing of the request is left.
+    pub(super) fn expect_cleanup(&self) {
+        self.stopping.get_or_init(|| self.shutdown.hold_until_stopped());
+    }
+
     fn wake(&self) {
         let wakers: Vec<_> = self.watchers.lock().iter().map(|(_, it)| it.clone()).collect();
         wakers.into_iter().for_each(Waker::wake);

@@ -64,6 +64,11 @@ impl Tickets {
         self.iter().map(|ticket| &ticket.shutdown)
     }
 
+    /// The request has begun work elsewhere, which a task of its own stops if the request is dropped.
+    pub(crate) fn expect_cleanup(&self) {
+        self.iter().for_each(|ticket| ticket.expect_cleanup());
+    }
+
     /// The tickets of work that is done on behalf of all of `members`.
     pub(crate) fn merge<'a>(members: impl IntoIterator<Item = &'a Self>) -> Self {
         let all: Vec<_> = members.into_iter().flat_map(Self::iter).cloned().collect();
