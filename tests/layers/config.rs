@@ -310,14 +310,18 @@ fn settings_that_defeat_each_other_are_warned_of() {
             "`timeout.timeout` (5s) is not below `receiver.timeout`",
         ),
         (
-            "client.total_timeout = '1s'\ntimeout = {}\nbreaker = {}",
-            "in `client`, an attempt's timeout (5s) is not below `total_timeout` (1s)",
+            "client.total_timeout = '1s'\ntimeout.reserve = '1s'",
+            "`timeout.min_timeout` and `timeout.reserve` take up all of `client.total_timeout`",
         ),
         (
-            "timeout = {}\nbreaker = {}\n[client.routes]\n'/a'.total_timeout = '1s'\n\
-             '/b' = { total_timeout = '1s', breaker = false }",
-            "in `client.routes./a`, an attempt's timeout (5s)",
+            "client.total_timeout = '1s'\nhedge.delay = '2s'",
+            "`hedge.delay` (2s) is not below `client",
         ),
+        (
+            "client.routes.'/a'.breaker = true",
+            "a hung server never opens the circuit of `client.routes./a`",
+        ),
+        ("client.queue.max_blocked = 5", "`client.queue.max_blocked` does nothing"),
         ("breaker = {}", "a hung server never opens the circuit"),
         ("retry = {}\nhedge = {}", "`retry` and `hedge` are both set"),
         ("hedge.delay = '5s'\ntimeout = {}", "`hedge.delay` (5s) is not below"),
@@ -332,6 +336,7 @@ fn settings_that_defeat_each_other_are_warned_of() {
     }
     for sound in [
         "",
+        "breaker = {}\nclient.total_timeout = '1s'",
         include_str!("../../examples/gateway.toml"),
         include_str!("../../examples/otlp_gateway.toml"),
     ] {

@@ -137,6 +137,52 @@ async fn a_stack_is_unready_while_its_circuit_is_open_and_can_have_a_queue() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_reload_that_removes_the_breaker_ends_the_wait_for_it() {
+    let reloader = Reloader::new(config("breaker = { min_calls = 1, unready_when_open = true }"));
+    let client =
+        reloader.client(Config::http_client).layer(Server::new(|_, _| (0, answer(500, &[]))));
+    outcome(&client, to("/")).await;
+    let waiting = tokio::spawn(timed(client.oneshot(to("/"))));
+    sleep(ms(100)).await;
+    reloader.apply(config("")).unwrap();
+    assert_eq!(ended(waiting).await, (None, 100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hang_until_the_total_timeout_counts_against_the_circuit() {
+    let methods = json!({ "methodConfig": [{ "name": [{}], "timeout": "2s" }] });
+    let methods: ServiceConfig = serde_json::from_value(methods).unwrap();
+    let config = config("timeout.timeout = '500ms'\nbreaker = { min_calls = 3, window = '1h' }");
+    // The caller's own limit does not count, even where it is nearly the same.
+    for (allowed, reaching) in [(FOREVER, 3), (1999, 5)] {
+        let server = Server::taking(FOREVER);
+        let client = config.grpc_client().service_config(&methods).layer(server.clone());
+        let client = TimeoutLayer::new(ms(allowed)).layer(client);
+        for _ in 0..5 {
+            outcome(&client, grpc("/s.S/Get")).await;
+        }
+        assert_eq!(server.seen().len(), reaching);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_is_ended_by_the_clients_own_limits() {
+    let cases = [
+        (
+            "timeout = { timeout = '200ms', timeout_body = false }\nclient.total_timeout = '600ms'",
+            600,
+        ),
+        ("timeout = { timeout = 0, min_timeout = -1, idle_timeout = '100ms' }", 100),
+    ];
+    for (settings, took) in cases {
+        let silent = Backend::new(|_, _| (0, Ok(Response::new(paced(FOREVER, [data("x")])))));
+        let response = config(settings).http_client().layer(silent).oneshot(to("/")).await.unwrap();
+        let (result, after) = timed(http_body_util::BodyExt::collect(response)).await;
+        assert_eq!((kind(&result), after), (Some(Timeout), took), "{settings}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_service_config_loads_with_a_warning_for_each_thing_assumed() {
     let methods: ServiceConfig = serde_json::from_value(json!({
         "loadBalancingPolicy": "round_robin",

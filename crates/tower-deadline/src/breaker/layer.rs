@@ -211,6 +211,10 @@ impl CircuitBreakerLayer {
         self.circuits = old.circuits.clone();
     }
 
+    pub(crate) fn wake_waiters(&self) {
+        self.circuits.changes.notify_waiters();
+    }
+
     pub(crate) fn is_unready_when_open(&self) -> bool {
         self.settings.unready_when_open
     }

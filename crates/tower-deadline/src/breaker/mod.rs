@@ -7,6 +7,7 @@
 //! Only what says something about the server counts. A call that ran out of its caller's time, or
 //! was cancelled, counts neither way, so an impatient client cannot open the circuit for everyone.
 //! Put a [`TimeoutLayer`](crate::TimeoutLayer) below the breaker, so that a hung server does count.
+//! In a client stack from the `config` module, `total_timeout` does that too.
 //!
 //! With a preset and a [sender](crate::sender) below, the whole call is judged: a gRPC status in the
 //! trailers, and a body that breaks or stalls. The refusal says why the circuit opened, and has the
@@ -38,7 +39,7 @@ mod circuits;
 mod future;
 mod layer;
 mod pass;
-mod service;
+pub(crate) mod service;
 
 pub use self::{future::ResponseFuture, layer::CircuitBreakerLayer, service::CircuitBreaker};
 pub use crate::policy::key::PerKey;

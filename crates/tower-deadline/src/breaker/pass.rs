@@ -15,7 +15,10 @@ use super::{
     circuits::{Circuits, Key},
 };
 use crate::{
-    context::observer::{Ending, Observer},
+    context::{
+        limit::Limit,
+        observer::{Ending, Observer},
+    },
     deadline::{
         Deadline,
         clock::Moment,
@@ -53,6 +56,8 @@ pub(super) struct Sight {
     pub(super) has_sender: Arc<AtomicBool>,
     /// The request is a free resend of one that could not be delivered.
     pub(super) is_resent: bool,
+    /// The client's own limit on the whole call, if that is the deadline.
+    pub(super) total: Option<Limit>,
 }
 
 /// What is known of the request's body.
@@ -97,6 +102,9 @@ impl Pass {
             (Health::Bad, Ok(Some((status, headers)))) => Finding::failure(
                 grpc_failure(headers).unwrap_or_else(|| format!("HTTP status {}", status.as_u16())),
             ),
+            (_, Err(error)) if self.has_used_up_the_call(error) => {
+                Finding::failure("no answer within `total_timeout`".to_owned())
+            }
             _ => Finding::of(health),
         };
         if health == Health::Good && self.permit.is_probe {
@@ -117,6 +125,17 @@ impl Pass {
         is_echo
             || (is_timeout && (is_unseen || self.is_held_up() || self.was_kept_waiting()))
             || (self.sight.is_resent && !self.permit.is_probe && is_undelivered())
+    }
+
+    /// Whether `error` ends the whole call's limit, most of which this attempt spent at the server.
+    fn has_used_up_the_call(&self, error: &BoxError) -> bool {
+        let (Some(total), Some(sent)) = (self.sight.total, self.state.lock().sent) else {
+            return false;
+        };
+        total.find_in(&**error).is_some_and(|it| !it.is_unpolled())
+            && Moment::now().since(sent) >= sent.since(total.since)
+            && !matches!(self.sight.upload, UploadSight::Unseen)
+            && !self.is_held_up()
     }
 
     /// Whether the request spent most of its time in this process, as in a queue or a rate limit.

@@ -19,6 +19,9 @@ use crate::{
     policy::{classify::Classify, key::KeyOf, preset::Preset, repeat::Resent},
 };
 
+/// The name of the layer that limits a client stack's whole call.
+pub(crate) const TOTAL_TIMEOUT: &str = "total_timeout";
+
 /// The service that [`CircuitBreakerLayer`] makes.
 #[derive(Debug)]
 pub struct CircuitBreaker<S, C = Preset, K = ()> {
@@ -29,8 +32,8 @@ pub struct CircuitBreaker<S, C = Preset, K = ()> {
     readiness: Readiness,
     reopening: Option<Reopening>,
     has_sender: Arc<AtomicBool>,
-    /// A service above has asked [`poll_closed`](Self::poll_closed), so an open circuit refuses.
-    is_asked_above: bool,
+    /// It is part of a client stack, which has already waited for the circuit, so an open one refuses.
+    is_in_stack: bool,
 }
 
 impl<S, C, K> CircuitBreaker<S, C, K> {
@@ -50,7 +53,7 @@ impl<S, C, K> CircuitBreaker<S, C, K> {
             readiness: Readiness::default(),
             reopening: None,
             has_sender,
-            is_asked_above: false,
+            is_in_stack: false,
         }
     }
 
@@ -87,7 +90,7 @@ struct Reopening {
 impl<S: Clone, C, K> Clone for CircuitBreaker<S, C, K> {
     fn clone(&self) -> Self {
         let clone = Self::sharing(self.inner.clone(), self.layer.clone(), self.has_sender.clone());
-        Self { is_asked_above: self.is_asked_above, ..clone }
+        Self { is_in_stack: self.is_in_stack, ..clone }
     }
 }
 
@@ -107,7 +110,7 @@ where
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         self.refusal = None;
         if self.layer.settings.unready_when_open
-            && !self.is_asked_above
+            && !self.is_in_stack
             && self.poll_circuit(cx).is_pending()
         {
             return self.readiness.poll::<BoxError>(Poll::Pending, cx);
@@ -124,7 +127,7 @@ where
         let (layer, refusal) = (&self.layer, self.refusal.take());
         let call = layer.entry.admit(&mut request).and_then(|admitted| {
             let admitted = refusal.map_or_else(|| self.readiness.check(admitted), Err)?;
-            let Limit { site, since, .. } = admitted.limit();
+            let Limit { site, since, deadline, .. } = admitted.limit();
             let key = match layer.per_destination {
                 true => Some(layer.circuits.keys.of(request.call_info().destination())),
                 false => layer.key.key_of(&request, &layer.circuits.keys),
@@ -136,7 +139,9 @@ where
             };
             let is_resent =
                 request.with_extensions(|it| it.get::<Resent>().is_some()) == Some(true);
-            let sight = Sight { upload, has_sender: self.has_sender.clone(), is_resent };
+            let cap = self.is_in_stack.then(|| admitted.guard.scope.cap_at(deadline)).flatten();
+            let total = cap.filter(|it| it.site.name() == TOTAL_TIMEOUT);
+            let sight = Sight { upload, has_sender: self.has_sender.clone(), is_resent, total };
             let permit = layer.circuits.admit(key, &layer.settings, site, since)?;
             let pass =
                 Pass::new(layer.circuits.clone(), layer.settings, (key, permit), since, sight);
@@ -157,7 +162,7 @@ impl<S> CircuitBreaker<S> {
     pub(crate) fn in_stack(inner: S, layer: &Arc<CircuitBreakerLayer>) -> Self {
         static YES: std::sync::LazyLock<Arc<AtomicBool>> =
             std::sync::LazyLock::new(|| Arc::new(true.into()));
-        Self { is_asked_above: true, ..Self::sharing(inner, layer.clone(), YES.clone()) }
+        Self { is_in_stack: true, ..Self::sharing(inner, layer.clone(), YES.clone()) }
     }
 
     pub(crate) fn is_of(&self, layer: &Arc<CircuitBreakerLayer>) -> bool {

@@ -18,7 +18,7 @@ use super::{
     optional::Optional,
 };
 use crate::{
-    breaker::{CircuitBreaker, CircuitBreakerLayer},
+    breaker::{CircuitBreaker, CircuitBreakerLayer, service::TOTAL_TIMEOUT},
     context::scope::Scope,
     deadline::{priority::Priority, request::HasDeadline, sources::BoxError},
     hedge::{Hedge, HedgeLayer},
@@ -76,7 +76,7 @@ impl Layers {
         };
         Self {
             priority: policy.priority,
-            total: total.map(|limit| TimeoutLayer::new(limit).name("total_timeout")),
+            total: total.map(|limit| TimeoutLayer::new(limit).name(TOTAL_TIMEOUT)),
             retry: retry.into(),
             hedge: hedge.into(),
             breaker: policy.breaker.unwrap_or_else(|| stack.breaker.clone()).map(Arc::new),
@@ -129,6 +129,11 @@ impl Routes {
         Self { routes, methods, layers: by_route.iter().map(row).collect() }
     }
 
+    /// After a reload has replaced these, has those who wait for the circuit look again.
+    pub(super) fn retire(&self) {
+        self.others().breaker.iter().for_each(|it| it.wake_waiters());
+    }
+
     /// Those of the client itself.
     fn others(&self) -> &Layers {
         &self.layers[self.routes.len()][self.methods.len()]
@@ -176,7 +181,13 @@ where
             return Poll::Ready(Ok(()));
         };
         self.circuit.take_if(|it| !it.is_of(breaker));
-        self.circuit.get_or_insert_with(|| CircuitBreaker::in_stack((), breaker)).poll_closed(cx)
+        let circuit = self.circuit.get_or_insert_with(|| CircuitBreaker::in_stack((), breaker));
+        let closed = circuit.poll_closed(cx);
+        // A reload that came before the wait began has woken nobody.
+        if closed.is_pending() && !Arc::ptr_eq(&routes, &self.routes.load()) {
+            cx.waker().wake_by_ref();
+        }
+        closed
     }
 
     fn call(&mut self, request: Req) -> Self::Future {

@@ -56,6 +56,7 @@ struct Running<S, L, F> {
     make: F,
     succeed: fn(&mut S, &S),
     layers_of: fn(&S) -> L,
+    retire: fn(&L),
     layers: Weak<ArcSwap<L>>,
 }
 
@@ -68,7 +69,9 @@ impl<S: Send, L: Send + Sync, F: Fn(&Config) -> S + Send> Stack for Running<S, L
         let mut new = (self.make)(config);
         Box::new(move || {
             (self.succeed)(&mut new, &self.stack);
-            self.layers.upgrade().inspect(|layers| layers.store(Arc::new((self.layers_of)(&new))));
+            if let Some(layers) = self.layers.upgrade() {
+                (self.retire)(&layers.swap(Arc::new((self.layers_of)(&new))));
+            }
             self.stack = new;
         })
     }
@@ -86,7 +89,7 @@ impl Reloader {
         &self,
         make: impl Fn(&Config) -> ServerStack + Send + 'static,
     ) -> ReloadableServer {
-        ReloadableServer(self.add(make, ServerStack::succeed, ServerLayers::of))
+        ReloadableServer(self.add(make, ServerStack::succeed, ServerLayers::of, |_| {}))
     }
 
     /// A client's layers. `make` is as for [`server`](Self::server).
@@ -94,7 +97,7 @@ impl Reloader {
         &self,
         make: impl Fn(&Config) -> ClientStack + Send + 'static,
     ) -> ReloadableClient {
-        ReloadableClient(self.add(make, ClientStack::succeed, Routes::of))
+        ReloadableClient(self.add(make, ClientStack::succeed, Routes::of, Routes::retire))
     }
 
     fn add<S: Send + 'static, L: Send + Sync + 'static>(
@@ -102,6 +105,7 @@ impl Reloader {
         make: impl Fn(&Config) -> S + Send + 'static,
         succeed: fn(&mut S, &S),
         layers_of: fn(&S) -> L,
+        retire: fn(&L),
     ) -> Arc<ArcSwap<L>> {
         let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let stack = make(&state.config);
@@ -112,6 +116,7 @@ impl Reloader {
             make,
             succeed,
             layers_of,
+            retire,
             layers: Arc::downgrade(&layers),
         }));
         layers

@@ -23,13 +23,16 @@ impl Config {
             self.check_receiver_timeout(limit, &mut found);
         }
         self.check_client(&mut found);
-        self.check_total_timeouts(&mut found);
-        if self
-            .queue
-            .as_ref()
-            .is_some_and(|it| it.max_blocked.is_some() && it.fail_fast != Some(false))
-        {
-            found.push("`queue.max_blocked` does nothing unless `queue.fail_fast` is false".into());
+        if let Some(limit) = limit(self.client.total_timeout) {
+            self.check_room(&format!("`client.total_timeout` ({limit:?})"), limit, &mut found);
+        }
+        let of_client = self.client.queue.as_ref().and_then(Option::as_ref);
+        for (table, queue) in [("queue", self.queue.as_ref()), ("client.queue", of_client)] {
+            if queue.is_some_and(|it| it.max_blocked.is_some() && it.fail_fast != Some(false)) {
+                found.push(format!(
+                    "`{table}.max_blocked` does nothing unless `{table}.fail_fast` is false"
+                ));
+            }
         }
         found.into_iter().map(Warning).collect()
     }
@@ -87,10 +90,21 @@ impl Config {
                 "`batch.flush_timeout` ({flush:?}) is above {receiver}, so it is never reached: lower it"
             ));
         }
-        if self.breaker.is_some() && attempt >= limit {
+        let has_total = self::limit(self.client.total_timeout).is_some_and(|it| it < limit);
+        if self.breaker.is_some() && attempt >= limit && !has_total {
             found.push(format!(
                 "`timeout.timeout` ({attempt:?}) is not below {receiver}, so it never fires and a \
                  hung server never opens the circuit: lower it"
+            ));
+        }
+        self.check_room(&receiver, limit, found);
+    }
+
+    /// Whether a call and its hedge can start within the `limit` that `key` sets.
+    fn check_room(&self, key: &str, limit: Duration, found: &mut Vec<String>) {
+        if let Some(delay) = self.hedge.as_ref().and_then(|it| it.delay).filter(|it| *it >= limit) {
+            found.push(format!(
+                "`hedge.delay` ({delay:?}) is not below {key}, so no hedge is sent: lower it"
             ));
         }
         if let Some(timeout) = &self.timeout
@@ -98,36 +112,9 @@ impl Config {
             && least.saturating_add(timeout.reserve.unwrap_or_default()) >= limit
         {
             found.push(format!(
-                "`timeout.min_timeout` and `timeout.reserve` take up all of {receiver}, so every \
+                "`timeout.min_timeout` and `timeout.reserve` take up all of {key}, so every \
                  call is refused: lower them"
             ));
-        }
-    }
-
-    /// A breaker counts only an attempt's timeout against the server.
-    fn check_total_timeouts(&self, found: &mut Vec<String>) {
-        let mut check = |table: &str, has_breaker: bool, attempt, total| {
-            if let (Some(attempt), Some(total)) = (limit(attempt), limit(total))
-                && has_breaker
-                && attempt >= total
-            {
-                found.push(format!(
-                    "in `{table}`, an attempt's timeout ({attempt:?}) is not below `total_timeout` \
-                     ({total:?}), so a hung server never opens the circuit: lower it"
-                ));
-            }
-        };
-        let (attempt, total) = (self.attempt_timeout(), self.client.total_timeout);
-        check("client", self.breaker.is_some(), attempt, total);
-        for (target, route) in self.client.routes.iter().flatten() {
-            if route.total_timeout.or(route.attempt_timeout).is_some() || route.breaker.is_some() {
-                check(
-                    &format!("client.routes.{}", target.escape_debug()),
-                    route.breaker.as_ref().map_or(self.breaker.is_some(), Option::is_some),
-                    route.attempt_timeout.or(attempt),
-                    route.total_timeout.or(total),
-                );
-            }
         }
     }
 
@@ -137,10 +124,20 @@ impl Config {
                 "`retry` and `hedge` are both set, so their attempts multiply: keep one".into(),
             );
         }
-        if self.breaker.is_some() && self.attempt_timeout().is_none() {
+        let own_limit = self.attempt_timeout().or(limit(self.client.total_timeout));
+        if self.breaker.is_some() && own_limit.is_none() {
             found.push(
                 "a hung server never opens the circuit of `breaker`: set `timeout.timeout`".into(),
             );
+        }
+        for (target, route) in self.client.routes.iter().flatten() {
+            let route_limit = limit(route.attempt_timeout).or(limit(route.total_timeout));
+            if matches!(route.breaker, Some(Some(_))) && route_limit.or(own_limit).is_none() {
+                let table = format!("client.routes.{}", target.escape_debug());
+                found.push(format!(
+                    "a hung server never opens the circuit of `{table}`: set its `attempt_timeout`"
+                ));
+            }
         }
         if let (Some(delay), Some(attempt)) =
             (self.hedge.as_ref().and_then(|it| it.delay), self.attempt_timeout())

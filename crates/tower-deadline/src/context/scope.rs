@@ -131,10 +131,10 @@ impl Scope {
         limit
     }
 
-    /// The limit of the nearest layer whose own cap applies, this one's included.
-    pub(crate) fn nearest_cap(&self) -> Option<Limit> {
+    /// The limit of the layer, this one or one above, whose own cap is `deadline`.
+    pub(crate) fn cap_at(&self, deadline: Option<Deadline>) -> Option<Limit> {
         self.context.record.as_ref()?.lineage().find_map(|record| match record.origin {
-            Origin::Layer(limit) if limit.is_own() => Some(limit),
+            Origin::Layer(limit) if limit.is_own() && limit.deadline == deadline => Some(limit),
             _ => None,
         })
     }

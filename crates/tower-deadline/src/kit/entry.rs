@@ -8,6 +8,7 @@ use super::{
     call::Call,
     guard::{Guard, Mode},
     guarded::Guarded,
+    streaming::Streaming,
 };
 use crate::{
     context::{
@@ -25,7 +26,6 @@ use crate::{
         priority::Priority,
         request::{Carried, HasDeadline},
     },
-    kit::streaming::Streaming,
     telemetry::site::Site,
 };
 

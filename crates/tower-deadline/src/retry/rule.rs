@@ -99,8 +99,8 @@ impl Decision {
     /// Awaits `headers`, sets them on the request in place of any of the same names, and repeats it
     /// with no backoff. They stay for later attempts. A request of a type with no headers is repeated as it is.
     ///
-    /// The future runs under the request's deadline, and only if another attempt is allowed. If it
-    /// fails, the request fails with its error.
+    /// The future runs under the request's deadline, and only if another attempt is allowed. It counts
+    /// as part of that attempt, so `max_elapsed` does not end it. If it fails, the request fails with its error.
     pub fn retry_with(
         headers: impl Future<Output = Result<HeaderMap, BoxError>> + Send + 'static,
     ) -> Self {

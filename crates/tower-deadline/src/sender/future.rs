@@ -128,16 +128,19 @@ where
         }
         Poll::Ready(match result {
             Ok(response) => {
-                let limit = match exchange
-                    .streaming
-                    .filter(|it| it.head == limit.deadline && it.body != it.head)
-                {
-                    Some(streaming) => Limit::inherited(limit.site, streaming.body, limit.since),
-                    None => exchange
-                        .capped_by
-                        .filter(|it| it.deadline == limit.deadline)
-                        .unwrap_or(limit),
-                };
+                let limit =
+                    match exchange
+                        .streaming
+                        .filter(|it| it.head == limit.deadline && it.body != it.head)
+                    {
+                        Some(Streaming { body, .. }) => scope
+                            .cap_at(body)
+                            .unwrap_or(Limit::inherited(limit.site, body, limit.since)),
+                        None => exchange
+                            .capped_by
+                            .filter(|it| it.deadline == limit.deadline)
+                            .unwrap_or(limit),
+                    };
                 let watch = Watch::new(limit, scope, exchange.report, exchange.span)
                     .observed_by(exchange.observers.upgrade().shown(&response))
                     .for_grpc_client(exchange.is_grpc)

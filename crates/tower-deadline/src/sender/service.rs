@@ -97,7 +97,7 @@ impl<S> SenderDeadline<S> {
         // The check and the header use one reading of the clock, so no time can pass between them.
         let Limit { deadline, since: now, .. } = admitted.limit();
         if CallNotes::current().has_timeout {
-            exchange.capped_by = admitted.guard.scope.nearest_cap();
+            exchange.capped_by = admitted.guard.scope.cap_at(deadline);
         }
         exchange.keeper = Keeper::new(&self.layer, deadline);
         request.with_extensions(|extensions| {

@@ -38,7 +38,6 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
     fn capped<Req: HasDeadline, F>(
         &mut self,
         mut request: Req,
-
         wrap: impl FnOnce(S::Future) -> F,
     ) -> ResponseFuture<F>
     where
@@ -107,13 +106,17 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let TimeoutLayer { entry, rule, detacher, .. } = &self.layer;
+        let TimeoutLayer { entry, rule, detacher, idle_timeout, .. } = &self.layer;
         let Some(detacher) = detacher.as_ref().filter(|_| rule.erases()) else {
             return UncheckedFuture {
                 inner: self.capped(request, |it| Either::Left(it.err_into())),
             };
         };
         request.set_deadline(None);
+        if !idle_timeout.is_zero() {
+            let idle = Some((*idle_timeout, entry.site));
+            request.with_extensions(|it| it.insert(Streaming { head: None, body: None, idle }));
+        }
         let unlimited = Limit::inherited(entry.site, None, Moment::now());
         let erased = entry
             .accept(&mut request, |priority| Scope::isolated(unlimited, priority))
