@@ -218,14 +218,36 @@ async fn the_limit_is_back_soon_after_a_dependency_has_hung() {
 
 #[tokio::test(start_paused = true)]
 async fn a_route_that_hangs_does_not_starve_the_others() {
-    for percent in [60, 70, 90] {
+    for (percent, from, work) in
+        [(60, 20_000, 50), (90, 20_000, 50), (70, 20_000, 600), (90, 0, 50)]
+    {
         let mut random = fastrand::Rng::with_seed(1);
-        let takes = |at| if at > 20_000 && random.u8(..100) < percent { FOREVER } else { 50 };
+        let takes = |at| {
+            if at >= from && random.u8(..100) < percent {
+                FOREVER
+            } else {
+                random.u64(work / 2..work * 3 / 2)
+            }
+        };
         let calls = steadily(100_000, 2000, takes).await;
         let late = Vec::from_iter(calls.iter().filter(|it| it.0 > 50_000));
         let answered = 100 * late.iter().filter(|it| it.1).count() / late.len();
-        assert!(answered >= 99, "{percent}: {answered}");
+        assert!(answered >= 99, "{percent}, {from}, {work}: {answered}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_limit_goes_back_when_a_route_stops_hanging() {
+    let queue = QueueLayer::adaptive();
+    let (service, mut limits) = (queue.layer(sleeper()), Vec::new());
+    for is_hung in [false, true, false] {
+        for n in 0..1000 {
+            start(&service, job(if is_hung && n % 4 > 0 { FOREVER } else { 50 }, 2000));
+            sleep(ms(20)).await;
+        }
+        limits.push(queue.limit());
+    }
+    assert!(limits[0] == 8 && limits[1] >= 75 && limits[2] == 8, "{limits:?}");
 }
 
 #[tokio::test(start_paused = true)]

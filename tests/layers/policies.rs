@@ -166,6 +166,30 @@ async fn a_hang_until_the_total_timeout_counts_against_the_circuit() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_total_timeout_that_went_elsewhere_does_not_count() {
+    let with_breaker = |more: &str| {
+        config(&format!("breaker = {{ min_calls = 3, window = '1h' }}\n{more}")).http_client()
+    };
+    for own in ["", "client.total_timeout = '5s'"] {
+        let server = Server::taking(200);
+        let inner = with_breaker(own).layer(server.clone());
+        let nested = tower::service_fn(move |_| inner.clone().oneshot(to("/")));
+        let outer = config("client.total_timeout = '100ms'").http_client().layer(nested);
+        for _ in 0..5 {
+            assert_eq!(outcome(&outer, to("/")).await, (Some(Timeout), 100));
+        }
+        assert_eq!(server.seen().len(), 5, "another client's limit");
+    }
+
+    let server = Server::new(|n, _| if n % 2 == 0 { (0, answer(429, &[])) } else { (700, ok()) });
+    let retry = "client.total_timeout = '1s'\nretry = { initial_interval = '400ms', jitter = 0 }";
+    let client = with_breaker(retry).layer(server);
+    for _ in 0..5 {
+        assert_eq!(outcome(&client, to("/")).await, (Some(Timeout), 1000), "a backoff");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_stream_is_ended_by_the_clients_own_limits() {
     let cases = [
         (

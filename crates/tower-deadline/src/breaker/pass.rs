@@ -127,13 +127,13 @@ impl Pass {
             || (self.sight.is_resent && !self.permit.is_probe && is_undelivered())
     }
 
-    /// Whether `error` ends the whole call's limit, most of which this attempt spent at the server.
+    /// Whether `error` ends the whole call's limit, nine tenths of which this attempt spent at the server.
     fn has_used_up_the_call(&self, error: &BoxError) -> bool {
         let (Some(total), Some(sent)) = (self.sight.total, self.state.lock().sent) else {
             return false;
         };
         total.find_in(&**error).is_some_and(|it| !it.is_unpolled())
-            && Moment::now().since(sent) >= sent.since(total.since)
+            && Moment::now().since(sent) / 9 >= sent.since(total.since)
             && !matches!(self.sight.upload, UploadSight::Unseen)
             && !self.is_held_up()
     }

@@ -34,6 +34,8 @@ pub struct CircuitBreaker<S, C = Preset, K = ()> {
     has_sender: Arc<AtomicBool>,
     /// It is part of a client stack, which has already waited for the circuit, so an open one refuses.
     is_in_stack: bool,
+    /// That stack has a layer named [`TOTAL_TIMEOUT`].
+    has_total: bool,
 }
 
 impl<S, C, K> CircuitBreaker<S, C, K> {
@@ -54,6 +56,7 @@ impl<S, C, K> CircuitBreaker<S, C, K> {
             reopening: None,
             has_sender,
             is_in_stack: false,
+            has_total: false,
         }
     }
 
@@ -90,7 +93,7 @@ struct Reopening {
 impl<S: Clone, C, K> Clone for CircuitBreaker<S, C, K> {
     fn clone(&self) -> Self {
         let clone = Self::sharing(self.inner.clone(), self.layer.clone(), self.has_sender.clone());
-        Self { is_in_stack: self.is_in_stack, ..clone }
+        Self { is_in_stack: self.is_in_stack, has_total: self.has_total, ..clone }
     }
 }
 
@@ -139,8 +142,12 @@ where
             };
             let is_resent =
                 request.with_extensions(|it| it.get::<Resent>().is_some()) == Some(true);
-            let cap = self.is_in_stack.then(|| admitted.guard.scope.cap_at(deadline)).flatten();
-            let total = cap.filter(|it| it.site.name() == TOTAL_TIMEOUT);
+            let total = || admitted.guard.scope.nearest(|it| it.site.name() == TOTAL_TIMEOUT);
+            let total = self
+                .has_total
+                .then(total)
+                .flatten()
+                .filter(|it| it.is_own() && it.deadline == deadline);
             let sight = Sight { upload, has_sender: self.has_sender.clone(), is_resent, total };
             let permit = layer.circuits.admit(key, &layer.settings, site, since)?;
             let pass =
@@ -159,10 +166,10 @@ where
 #[cfg(feature = "serde")]
 impl<S> CircuitBreaker<S> {
     /// For a stack that has a sender, and waits for an open circuit by itself.
-    pub(crate) fn in_stack(inner: S, layer: &Arc<CircuitBreakerLayer>) -> Self {
+    pub(crate) fn in_stack(inner: S, layer: &Arc<CircuitBreakerLayer>, has_total: bool) -> Self {
         static YES: std::sync::LazyLock<Arc<AtomicBool>> =
             std::sync::LazyLock::new(|| Arc::new(true.into()));
-        Self { is_in_stack: true, ..Self::sharing(inner, layer.clone(), YES.clone()) }
+        Self { is_in_stack: true, has_total, ..Self::sharing(inner, layer.clone(), YES.clone()) }
     }
 
     pub(crate) fn is_of(&self, layer: &Arc<CircuitBreakerLayer>) -> bool {

@@ -90,7 +90,7 @@ impl Layers {
         let timed = Optional::new(self.timeout.as_ref(), self.sender.shared(inner), Layer::layer);
         let queued = Optional::new(self.queue.as_ref(), timed, QueueLayer::shared);
         let guarded = Optional::new(self.breaker.as_ref(), queued, |layer, inner| {
-            CircuitBreaker::in_stack(inner, layer)
+            CircuitBreaker::in_stack(inner, layer, self.total.is_some())
         });
         Optional::new(
             self.total.as_ref(),
@@ -181,7 +181,8 @@ where
             return Poll::Ready(Ok(()));
         };
         self.circuit.take_if(|it| !it.is_of(breaker));
-        let circuit = self.circuit.get_or_insert_with(|| CircuitBreaker::in_stack((), breaker));
+        let circuit =
+            self.circuit.get_or_insert_with(|| CircuitBreaker::in_stack((), breaker, false));
         let closed = circuit.poll_closed(cx);
         // A reload that came before the wait began has woken nobody.
         if closed.is_pending() && !Arc::ptr_eq(&routes, &self.routes.load()) {

@@ -133,8 +133,13 @@ impl Scope {
 
     /// The limit of the layer, this one or one above, whose own cap is `deadline`.
     pub(crate) fn cap_at(&self, deadline: Option<Deadline>) -> Option<Limit> {
+        self.nearest(|limit| limit.is_own() && limit.deadline == deadline)
+    }
+
+    /// The limit of the nearest layer that `fits`, this one's included.
+    pub(crate) fn nearest(&self, fits: impl Fn(&Limit) -> bool) -> Option<Limit> {
         self.context.record.as_ref()?.lineage().find_map(|record| match record.origin {
-            Origin::Layer(limit) if limit.is_own() && limit.deadline == deadline => Some(limit),
+            Origin::Layer(limit) if fits(&limit) => Some(limit),
             _ => None,
         })
     }

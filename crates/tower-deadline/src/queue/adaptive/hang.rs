@@ -9,8 +9,12 @@ use std::time::Duration;
 use super::collapse::AS_BEFORE;
 use crate::deadline::clock::Moment;
 
-/// A success is quick beside a request that took this many times as long.
-const LONGER: f64 = 6.0;
+/// A request has hung if it took this many times as long as the latest success, or as successes usually do.
+/// Under load, those would end closer to their deadlines.
+const LONGER_THAN_ONE: f64 = 6.0;
+const LONGER_THAN_USUAL: f64 = 2.5;
+/// Until so many have succeeded, the usual length is not known well enough to compare with later.
+const SETTLED: u32 = 32;
 /// After a run of hung requests has ended in a success, a run this many times as long is no news. The
 /// bound is on how long a real overload can then go unnoticed.
 const TOLERANCE: f64 = 6.0;
@@ -30,37 +34,57 @@ pub(super) struct Hangs {
     run: f64,
     /// How long a run may get. Hung requests can fill every slot, and then none passes for a while.
     tolerated: f64,
-    /// The share of the latest requests that hung.
+    /// The share of the latest requests that were cut short.
     share: f64,
     /// The usual seconds of a request while hangs were rare.
     usual_before: f64,
+    successes: u32,
+    /// The limit before it was raised for them.
+    limit_before: Option<usize>,
 }
 
 impl Hangs {
+    /// What to judge a quick route by. An overload may have stretched `usual`, which then has to come back.
+    pub(super) fn least_usual(&self, usual: f64) -> f64 {
+        usual.min(self.usual_before)
+    }
+
     pub(super) fn succeeded(&mut self, seconds: f64, usual: f64, now: Moment) {
         self.share -= self.share / LATEST;
-        if self.share < RARE {
+        self.successes = (self.successes + 1).min(SETTLED);
+        if self.share < RARE || self.successes < SETTLED {
             self.usual_before = usual;
         }
-        if (usual / 4.0..=usual * 2.0).contains(&seconds) {
+        if (self.least_usual(usual) / 4.0..=usual * 2.0).contains(&seconds) {
             self.tolerated = (KEPT * self.tolerated).max(TOLERANCE * self.run).min(LONGEST_RUN);
             (self.latest, self.run) = (Some((now, seconds)), 0.0);
         }
     }
 
     /// Takes note of a request that was cut short, and says whether it had hung.
-    pub(super) fn check(&mut self, took: Duration, now: Moment) -> bool {
-        let Some((at, _)) = self.latest.filter(|it| LONGER * it.1 < took.as_secs_f64()) else {
+    pub(super) fn check(&mut self, took: Duration, usual: f64, now: Moment) -> bool {
+        self.share += (1.0 - self.share) / LATEST;
+        let least =
+            |latest: f64| (LONGER_THAN_ONE * latest).min(LONGER_THAN_USUAL * usual.max(latest));
+        let Some((at, _)) = self.latest.filter(|it| least(it.1) < took.as_secs_f64()) else {
             return false;
         };
         self.run += 1.0;
-        let has_hung = now.since(at) < took || self.run <= self.tolerated;
-        self.share += (f64::from(u8::from(has_hung)) - self.share) / LATEST;
-        has_hung
+        now.since(at) < took || self.run <= self.tolerated
     }
 
-    /// Whether they are common, come between successes, and have not slowed those.
-    pub(super) fn waste_slots(&self, usual: f64) -> bool {
-        self.share > COMMON && self.run <= self.tolerated && usual <= AS_BEFORE * self.usual_before
+    /// After a hang while others wait: a limit above `held`, if hangs are common, come between successes, and
+    /// have not slowed those.
+    pub(super) fn raise(&mut self, held: usize, usual: f64) -> Option<usize> {
+        let is_harmless = self.run <= self.tolerated && usual <= AS_BEFORE * self.usual_before;
+        (self.share > COMMON && is_harmless).then(|| {
+            self.limit_before.get_or_insert(held);
+            held + 1
+        })
+    }
+
+    /// After a success: the limit to go back to, if hangs have become rare again.
+    pub(super) fn lower(&mut self, held: usize) -> Option<usize> {
+        self.limit_before.take_if(|_| self.share < RARE).filter(|it| *it < held)
     }
 }

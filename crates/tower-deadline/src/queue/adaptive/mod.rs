@@ -209,10 +209,12 @@ impl Limiter {
         let outcome = match outcome {
             // Its caller was impatient. No limit would have saved it.
             Outcome::CutShort if seconds < self.usual => Outcome::Failed,
-            Outcome::CutShort if self.hangs.check(took, now) => {
+            Outcome::CutShort if self.hangs.check(took, self.usual, now) => {
                 // Trials would get there too, but slowly, since they learn only from the few successes.
-                if self.backlog_since.is_some() && self.hangs.waste_slots(self.usual) {
-                    self.hold_at(self.held as f64 + 1.0, None);
+                if self.backlog_since.is_some()
+                    && let Some(limit) = self.hangs.raise(self.held, self.usual)
+                {
+                    self.hold_at(limit as f64, None);
                 }
                 Outcome::Failed
             }
@@ -224,6 +226,9 @@ impl Limiter {
                 self.successes = (self.successes + 1).min(32);
                 self.learn_usual(seconds);
                 self.hangs.succeeded(seconds, self.usual, now);
+                if let Some(limit) = self.hangs.lower(self.held) {
+                    self.hold_at(limit as f64, None);
+                }
                 if self.is_recovering() {
                     (self.held, self.recovery.has_risen) = (self.held + 1, true);
                 }
@@ -250,7 +255,8 @@ impl Limiter {
         // After the first few, neither a quick route nor one long poll counts for much.
         let (seconds, weight) = match self.successes {
             8.. if self.usual > 0.0 => {
-                (seconds.min(8.0 * self.usual), trial::weight(seconds, self.usual / 2.0))
+                let floor = self.hangs.least_usual(self.usual) / 2.0;
+                (seconds.min(8.0 * self.usual), trial::weight(seconds, floor))
             }
             _ => (seconds, 1.0),
         };
