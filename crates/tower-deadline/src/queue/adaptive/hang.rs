@@ -9,8 +9,8 @@ use std::time::Duration;
 use super::collapse::AS_BEFORE;
 use crate::deadline::clock::Moment;
 
-/// A request has hung if it took this many times as long as the latest success, or as successes usually do.
-/// Under load, those would end closer to their deadlines.
+/// A request has hung if it took this many times as long as the latest success. If many are cut short,
+/// the second multiple of the usual length is enough: under load, successes would end closer to their deadlines.
 const LONGER_THAN_ONE: f64 = 6.0;
 const LONGER_THAN_USUAL: f64 = 2.5;
 /// Until so many have succeeded, the usual length is not known well enough to compare with later.
@@ -64,9 +64,12 @@ impl Hangs {
     /// Takes note of a request that was cut short, and says whether it had hung.
     pub(super) fn check(&mut self, took: Duration, usual: f64, now: Moment) -> bool {
         self.share += (1.0 - self.share) / LATEST;
-        let least =
-            |latest: f64| (LONGER_THAN_ONE * latest).min(LONGER_THAN_USUAL * usual.max(latest));
-        let Some((at, _)) = self.latest.filter(|it| least(it.1) < took.as_secs_f64()) else {
+        let (seconds, is_common) = (took.as_secs_f64(), self.share > COMMON);
+        let is_long = |latest: f64| {
+            seconds > LONGER_THAN_ONE * latest
+                || (is_common && seconds > LONGER_THAN_USUAL * usual.max(latest))
+        };
+        let Some((at, _)) = self.latest.filter(|it| is_long(it.1)) else {
             return false;
         };
         self.run += 1.0;
