@@ -11,13 +11,13 @@ use crate::{
 const LOADS: [f64; 12] = [0.5, 0.7, 0.8, 0.9, 1.0, 1.2, 1.5, 2.0, 3.0, 5.0, 7.0, 10.0];
 const LINES: [(Contender, RGBColor); 4] = [
     (("QueueLayer::adaptive()", ADAPTIVE.1), RGBColor(0, 114, 178)),
-    (("QueueLayer::new(64, 1000): a guess that is too high", OTHERS[2].1), RGBColor(0, 158, 115)),
+    (("QueueLayer::new(64, 1000): too high", OTHERS[2].1), RGBColor(0, 158, 115)),
     (
-        ("tower: load shed + limit of exactly 8", |inner| tower(Stack::Shedding, inner)),
+        ("tower: load shed + limit of 8", |inner| tower(Stack::Shedding, inner)),
         RGBColor(110, 110, 110),
     ),
     (
-        ("tower: timeout + buffer + limit of exactly 8", |inner| tower(Stack::Buffered, inner)),
+        ("tower: timeout + buffer + limit of 8", |inner| tower(Stack::Buffered, inner)),
         RGBColor(213, 94, 0),
     ),
 ];
@@ -53,11 +53,7 @@ pub fn draw(path: &str) -> Result<(), tower::BoxError> {
             .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], colour.stroke_width(3)));
     }
     let mut legend = chart.configure_series_labels();
-    legend
-        .position(SeriesLabelPosition::LowerLeft)
-        .label_font(("sans-serif", 16))
-        .background_style(WHITE)
-        .draw()?;
+    legend.position(SeriesLabelPosition::LowerLeft).label_font(("sans-serif", 16)).draw()?;
     area.present()?;
     println!("\nDrew docs/overload.svg");
     Ok(())
