@@ -89,7 +89,7 @@ async fn as_a_reqwest_middleware_the_sender_tells_each_attempt_its_time() -> any
         .route("/", axum::routing::get(tell))
         .fallback(std::future::pending::<()>);
     let url = format!("http://{}", serve(app).await);
-    let client = reqwest_middleware::ClientBuilder::new(reqwest::Client::new())
+    let client = reqwest_middleware::ClientBuilder::new(reqwest())
         .with(RetryTransientMiddleware::new_with_policy(thrice.build_with_max_retries(2)))
         .with(SenderDeadlineLayer::new())
         .build();
@@ -103,7 +103,7 @@ async fn as_a_reqwest_middleware_the_sender_tells_each_attempt_its_time() -> any
     let (hung, limit) = (format!("{url}/hung"), CallTimeout::AtMost(ms(50)));
     let error = client.get(&hung).with_extension(limit).send().await.unwrap_err();
     assert_eq!(Error::find(&error).unwrap().kind(), ErrorKind::Timeout);
-    let plain = reqwest::Client::new();
+    let plain = reqwest();
     let stack = tower::Layer::layer(&TimeoutLayer::new(ms(0)), plain.clone());
     let error = tower::ServiceExt::oneshot(stack, plain.get(&hung).build_with_call_timeout(limit)?)
         .await
@@ -165,7 +165,7 @@ async fn a_rule_repeats_one_refusal_with_a_new_token_over_tonic_and_reqwest() {
         headers.get(AUTHORIZATION).map(|_| body).ok_or(StatusCode::UNAUTHORIZED)
     };
     let address = serve(Router::new().fallback(any(handler))).await;
-    let client = reqwest::Client::builder().no_proxy().build().unwrap();
+    let client = reqwest();
     let body =
         reqwest::Body::wrap_stream(futures_util::stream::iter([Ok::<_, BoxError>("payload")]));
     let post = client.post(format!("http://{address}/orders")).body(body).build().unwrap();

@@ -119,11 +119,10 @@ impl Pass {
         let is_echo =
             Error::find(error).is_none() && Deadline::current().is_some_and(Deadline::is_expired);
         let is_timeout = ErrorKind::of(&**error) == Some(ErrorKind::Timeout);
-        let is_unseen = matches!(self.sight.upload, UploadSight::Unseen);
         let is_undelivered =
             || matches!(Transport::of(&**error), Some(Transport::Unprocessed { .. }));
         is_echo
-            || (is_timeout && (is_unseen || self.is_held_up() || self.was_kept_waiting()))
+            || (is_timeout && (self.may_be_held_up() || self.was_kept_waiting()))
             || (self.sight.is_resent && !self.permit.is_probe && is_undelivered())
     }
 
@@ -134,8 +133,7 @@ impl Pass {
         };
         total.find_in(&**error).is_some_and(|it| !it.is_unpolled())
             && Moment::now().since(sent) / 9 >= sent.since(total.since)
-            && !matches!(self.sight.upload, UploadSight::Unseen)
-            && !self.is_held_up()
+            && !self.may_be_held_up()
     }
 
     /// Whether the request spent most of its time in this process, as in a queue or a rate limit.
@@ -144,6 +142,11 @@ impl Pass {
             Some(sent) => sent.since(self.since) > Moment::now().since(sent),
             None => self.sight.has_sender.load(Relaxed),
         }
+    }
+
+    /// Whether a slow upload kept the server waiting, or nobody can tell.
+    fn may_be_held_up(&self) -> bool {
+        matches!(self.sight.upload, UploadSight::Unseen) || self.is_held_up()
     }
 
     fn is_held_up(&self) -> bool {

@@ -46,8 +46,8 @@ pub(super) struct Exchange {
     pub(super) span: Span,
     /// The deadline as the header put it, which rounding may have made a little earlier.
     pub(super) told: Option<Deadline>,
-    /// The limit of a timeout above, which is blamed for the body if its cap is the deadline.
-    pub(super) capped_by: Option<Limit>,
+    /// A timeout is above, which is blamed for the body if its cap is the deadline.
+    pub(super) has_timeout: bool,
     pub(super) calls_back_for_body_only: bool,
     pub(super) keeper: Option<Keeper>,
     pub(super) is_grpc: bool,
@@ -128,19 +128,13 @@ where
         }
         Poll::Ready(match result {
             Ok(response) => {
+                let stream =
+                    exchange.streaming.filter(|it| it.head == limit.deadline && it.body != it.head);
                 let limit =
-                    match exchange
-                        .streaming
-                        .filter(|it| it.head == limit.deadline && it.body != it.head)
-                    {
-                        Some(Streaming { body, .. }) => scope
-                            .cap_at(body)
-                            .unwrap_or(Limit::inherited(limit.site, body, limit.since)),
-                        None => exchange
-                            .capped_by
-                            .filter(|it| it.deadline == limit.deadline)
-                            .unwrap_or(limit),
-                    };
+                    stream.map_or(limit, |it| Limit::inherited(limit.site, it.body, limit.since));
+                let is_capped = exchange.has_timeout || stream.is_some();
+                let limit =
+                    is_capped.then(|| scope.cap_at(limit.deadline)).flatten().unwrap_or(limit);
                 let watch = Watch::new(limit, scope, exchange.report, exchange.span)
                     .observed_by(exchange.observers.upgrade().shown(&response))
                     .for_grpc_client(exchange.is_grpc)

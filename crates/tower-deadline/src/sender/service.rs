@@ -79,7 +79,7 @@ impl<S> SenderDeadline<S> {
             report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
             span: report::sender_span(site),
             told: None,
-            capped_by: None,
+            has_timeout: CallNotes::current().has_timeout,
             calls_back_for_body_only: layer.calls_back_for_body_only,
             keeper: None,
             is_grpc: protocol.is_grpc(),
@@ -96,9 +96,6 @@ impl<S> SenderDeadline<S> {
         };
         // The check and the header use one reading of the clock, so no time can pass between them.
         let Limit { deadline, since: now, .. } = admitted.limit();
-        if CallNotes::current().has_timeout {
-            exchange.capped_by = admitted.guard.scope.cap_at(deadline);
-        }
         exchange.keeper = Keeper::new(&self.layer, deadline);
         request.with_extensions(|extensions| {
             exchange.observers = extensions.remove().unwrap_or_default();

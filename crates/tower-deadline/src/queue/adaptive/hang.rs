@@ -13,8 +13,6 @@ use crate::deadline::clock::Moment;
 /// the second multiple of the usual length is enough: under load, successes would end closer to their deadlines.
 const LONGER_THAN_ONE: f64 = 6.0;
 const LONGER_THAN_USUAL: f64 = 2.5;
-/// Until so many have succeeded, the usual length is not known well enough to compare with later.
-const SETTLED: u32 = 32;
 /// After a run of hung requests has ended in a success, a run this many times as long is no news. The
 /// bound is on how long a real overload can then go unnoticed.
 const TOLERANCE: f64 = 6.0;
@@ -38,7 +36,6 @@ pub(super) struct Hangs {
     share: f64,
     /// The usual seconds of a request while hangs were rare.
     usual_before: f64,
-    successes: u32,
     /// The limit before it was raised for them.
     limit_before: Option<usize>,
 }
@@ -49,10 +46,10 @@ impl Hangs {
         usual.min(self.usual_before)
     }
 
-    pub(super) fn succeeded(&mut self, seconds: f64, usual: f64, now: Moment) {
+    /// Until `usual` has settled, it is not known well enough to compare with later.
+    pub(super) fn succeeded(&mut self, seconds: f64, usual: f64, has_settled: bool, now: Moment) {
         self.share -= self.share / LATEST;
-        self.successes = (self.successes + 1).min(SETTLED);
-        if self.share < RARE || self.successes < SETTLED {
+        if self.share < RARE || !has_settled {
             self.usual_before = usual;
         }
         if (self.least_usual(usual) / 4.0..=usual * 2.0).contains(&seconds) {

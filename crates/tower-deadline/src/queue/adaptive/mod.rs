@@ -28,6 +28,8 @@ pub(super) use self::stall::STALL;
 
 /// The limit before anything is known.
 const INITIAL: usize = 8;
+/// The usual length of a request is an average over this many successes.
+const SETTLED: u32 = 32;
 /// How far above the knee the limit is held, so that a small error in the knee idles nothing.
 const HEADROOM: f64 = 1.25;
 /// The ratio between the two limits of a trial, and that while a search keeps going one way.
@@ -223,9 +225,9 @@ impl Limiter {
         let rest = REST * self.usual.max(seconds.min(STALL.as_secs_f64()));
         match outcome {
             Outcome::Succeeded => {
-                self.successes = (self.successes + 1).min(32);
+                self.successes = (self.successes + 1).min(SETTLED);
                 self.learn_usual(seconds);
-                self.hangs.succeeded(seconds, self.usual, now);
+                self.hangs.succeeded(seconds, self.usual, self.successes == SETTLED, now);
                 if let Some(limit) = self.hangs.lower(self.held) {
                     self.hold_at(limit as f64, None);
                 }
