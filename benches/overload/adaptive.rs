@@ -6,9 +6,11 @@ use tower_acc::{Aimd, Gradient2, Vegas};
 use tower_deadline::QueueLayer;
 
 use crate::{
+    drawn,
     peers::limited_by,
     rows,
     scenario::{Boxed, Job, Scenario},
+    service::{Route, Service, succeeded},
 };
 
 pub type Contender = (&'static str, fn(Boxed) -> Boxed);
@@ -65,5 +67,26 @@ pub fn vary() {
         let mean = runs.iter().map(|it| it.goodput).sum::<f64>() / runs.len() as f64;
         let median = runs.iter().map(|it| it.median).fold(0.0, f64::max);
         println!("| {name} | {expected} | {least:.1} | {mean:.1} | {median:.1} |");
+    }
+}
+
+/// Several routes or replicas on the same cores.
+pub fn report_routes() {
+    println!("\n| Service | Goodput | Answered on each route |");
+    let sharing =
+        |routes: Vec<Route>, cores| Service::new(120.0, routes).sharing(drawn::CORES, cores);
+    let route = |rate| Route::new(rate, 0.04, 0.4).on(0);
+    let replicas = [3, 10, 30].map(|replicas| {
+        (format!("{replicas} replicas"), Service { replicas, ..sharing(vec![route(1600.0)], 32.0) })
+    });
+    let equal = [2, 4].map(|count| {
+        (format!("{count} equal routes"), sharing(vec![route(1600.0 / count as f64); count], 32.0))
+    });
+    let bulk = [0.04, 0.2, 1.0]
+        .map(|it| (format!("High beside bulk of {it} s"), drawn::urgent_beside_bulk(it)));
+    for (name, service) in replicas.into_iter().chain(equal).chain(bulk) {
+        let fates = service.run(Some(QueueLayer::adaptive));
+        let answered = Vec::from_iter(fates.iter().map(|it| succeeded(it)));
+        println!("| {name} | {:.1} | {answered:.1?} |", service.goodput(&fates));
     }
 }

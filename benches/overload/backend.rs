@@ -13,7 +13,7 @@ use tokio::{
 
 use crate::load::seconds;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub enum Model {
     /// The cores are shared equally by whatever runs. With `n` requests on `c` cores, each is slowed by
     /// a further `thrashing * (n / c - 1)`.
@@ -23,6 +23,8 @@ pub enum Model {
     },
     /// One request for each core, first come first served. Abandoned work runs all the same.
     Pool,
+    /// The same, but abandoned work stops, as in a pool of connections.
+    Connections,
     /// One request for each core, and 503 for any more.
     Refusing,
     Unlimited,
@@ -70,6 +72,9 @@ impl Backend {
             changed: Notify::new(),
             calls: Mutex::default(),
         });
+        if !matches!(model, Model::Shared { .. }) {
+            return backend;
+        }
         let driven = backend.clone();
         tokio::spawn(async move {
             loop {
@@ -93,6 +98,10 @@ impl Backend {
                     exactly(0.001).await;
                     return StatusCode::SERVICE_UNAVAILABLE;
                 };
+                exactly(work).await;
+            }
+            Model::Connections => {
+                let _connection = self.pool.acquire().await;
                 exactly(work).await;
             }
             Model::Pool => {

@@ -6,6 +6,9 @@
 mod adaptive;
 mod backend;
 mod chart;
+mod database;
+mod drawn;
+mod harm;
 mod hedging;
 mod load;
 mod outage;
@@ -13,18 +16,24 @@ mod peers;
 mod queues;
 mod rows;
 mod scenario;
+#[allow(dead_code, reason = "the tests use more of it")]
+mod service;
 mod sockets;
 
 fn main() {
-    let parts: [(&str, fn()); 9] = [
+    let parts: [(&str, fn()); 13] = [
         ("adaptive", adaptive::report),
         ("seeds", adaptive::vary),
+        ("routes", adaptive::report_routes),
+        ("drawn-healthy", harm::report_healthy),
+        ("drawn-overloaded", harm::report_overloaded),
         ("fixed", queues::steady),
         ("fixed", queues::uneven),
         ("outage", outage::report),
         ("hedging", hedging::report),
         ("sockets", sockets::report),
         ("blocking", sockets::report_blocking),
+        ("database", database::report),
         ("chart", || {
             chart::draw(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/overload.svg")).unwrap()
         }),

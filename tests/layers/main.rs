@@ -11,7 +11,6 @@ mod dialects;
 mod hedge;
 mod kit;
 mod neighbours;
-mod overload;
 mod pipelines;
 mod policies;
 mod presets;
@@ -26,17 +25,3 @@ mod shutdown;
 mod stacking;
 mod timeout;
 mod whole_calls;
-
-// The overload benchmark's workloads.
-#[path = "../../benches/overload/backend.rs"]
-#[allow(dead_code)]
-mod backend;
-#[path = "../../benches/overload/load.rs"]
-#[allow(dead_code)]
-mod load;
-#[path = "../../benches/overload/rows.rs"]
-#[allow(dead_code)]
-mod rows;
-#[path = "../../benches/overload/scenario.rs"]
-#[allow(dead_code)]
-mod scenario;

@@ -336,7 +336,7 @@ async fn the_sample_of_routes_and_limits_loads_whole() {
     let sample = config(text);
     let yaml = serde_norway::to_string(&text.parse::<toml::Table>().unwrap()).unwrap();
     assert_eq!(serde_norway::from_str::<Config>(&yaml).unwrap(), sample);
-    assert_eq!(sample.server().queue.unwrap().limit(), 12);
+    assert_eq!(sample.server().queue.unwrap().limit(), 200);
     assert_eq!(sample.grpc_client().queue.unwrap().limit(), 16);
     let client = sample.grpc_client().layer(Server::taking(FOREVER));
     assert_eq!(outcome(&client, grpc("/shop.Stock/Get")).await, (Some(Timeout), 40));

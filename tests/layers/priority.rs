@@ -24,7 +24,7 @@ async fn a_queue_serves_the_highest_first_and_drops_the_lowest() {
 
 #[tokio::test(start_paused = true)]
 async fn a_route_with_a_priority_gets_through_a_full_queue() {
-    for queue in [QueueLayer::new(8, 2), QueueLayer::adaptive().capacity(2)] {
+    for queue in [QueueLayer::new(8, 2), QueueLayer::adaptive().max_concurrency(8).capacity(2)] {
         let receiver =
             ReceiverDeadlineLayer::new().route("/health", RouteSettings::new().priority(Critical));
         let server = receiver.layer(queue.layer(Backend::<_, Response<String>>::taking(100)));

@@ -6,6 +6,7 @@ use std::{
 };
 
 use futures_util::future::select_all;
+use http::uri::Authority;
 use tokio::sync::Notify;
 
 use super::{limit::Limit, observer::Observers};
@@ -22,6 +23,20 @@ pub enum CancelReason {
     Expired,
     /// The caller stopped waiting before the deadline: its future or its connection was dropped.
     CallerGone,
+}
+
+/// What a receiver knows of its request.
+pub(crate) struct Received {
+    /// The number of the receiver's route that covers it.
+    pub(crate) route: Option<usize>,
+    /// The one in its URI.
+    pub(crate) authority: Option<Authority>,
+}
+
+impl Received {
+    pub(crate) fn was_sent_to(&self, host: &str, port: Option<u16>) -> bool {
+        self.authority.as_ref().is_some_and(|it| (it.host(), it.port_u16()) == (host, port))
+    }
 }
 
 /// What made a record.
@@ -59,6 +74,8 @@ pub(super) struct Record {
     pub(super) priority: Option<Priority>,
     /// For a receiver that has not answered yet: those who want to see its response.
     pub(super) observers: Mutex<Option<Observers>>,
+    /// For a receiver.
+    pub(super) received: OnceLock<Received>,
     /// The call that made this one. Its cancellation counts as this one's.
     pub(super) parent: Option<Arc<Self>>,
     cancelled: OnceLock<(Moment, CancelReason)>,
@@ -81,6 +98,7 @@ impl Record {
             deadline,
             priority,
             observers: Mutex::new(None),
+            received: OnceLock::new(),
             parent,
             cancelled,
             listeners: Notify::new(),

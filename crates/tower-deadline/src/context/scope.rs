@@ -9,7 +9,7 @@ use super::{
     current::RequestContext,
     limit::Limit,
     observer::{Observer, Observers},
-    record::{CancelReason, Origin, Record},
+    record::{CancelReason, Origin, Received, Record},
     shutdown::Shutdown,
     tickets::{StopWatcher, Tickets},
 };
@@ -107,7 +107,8 @@ impl Scope {
     }
 
     /// For a receiver: lets the layers below [ask to observe](ask_receiver_to_observe) its response.
-    pub(crate) fn invite_observers(&self) {
+    pub(crate) fn invite_observers(&self, received: Received) {
+        let _ = self.context.record.as_ref().map(|it| it.received.set(received));
         self.context.record.iter().for_each(|it| *it.observers.lock() = Some(Observers::default()));
     }
 
@@ -223,6 +224,13 @@ pub(crate) fn ask_receiver_to_observe(observer: Arc<dyn Observer>) {
             return observers.add(observer);
         }
     }
+}
+
+/// Gives `read` what the receiver of the current request knows of it.
+pub(crate) fn with_received<T>(read: impl FnOnce(Option<&Received>) -> T) -> T {
+    RequestContext::with(|current| {
+        read(current.record.as_ref().and_then(|it| it.lineage().find_map(|it| it.received.get())))
+    })
 }
 
 /// Whether this code runs for some request, or under some scope.

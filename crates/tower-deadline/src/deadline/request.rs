@@ -94,6 +94,12 @@ pub trait HasDeadline {
         None
     }
 
+    #[doc(hidden)]
+    #[inline]
+    fn target(&self) -> Target<'_> {
+        Target::default()
+    }
+
     /// Gives `access` the request's extensions, if it has any. The layers leave notes there for
     /// each other.
     #[doc(hidden)]
@@ -103,6 +109,17 @@ pub trait HasDeadline {
     {
         None
     }
+}
+
+/// What a request says of where it is going.
+#[derive(Debug, Default)]
+pub struct Target<'a> {
+    /// The host and the port.
+    pub(crate) destination: Option<(&'a str, Option<u16>)>,
+    /// The method, and the path that axum's router has matched.
+    pub(crate) matched: Option<(&'a Method, &'a str)>,
+    /// The gRPC service and method.
+    pub(crate) rpc: Option<(&'a str, &'a str)>,
 }
 
 /// Sets or removes an extension.

@@ -18,7 +18,7 @@ use crate::{
     deadline::{
         Deadline,
         error::Error,
-        request::{CallInfo, CallTimeout, HasDeadline, store},
+        request::{CallInfo, CallTimeout, HasDeadline, Target, store},
         sources::BoxError,
     },
     policy::{
@@ -129,6 +129,15 @@ impl HasDeadline for Request {
 
     fn header_map(&self) -> Option<&HeaderMap> {
         Some(self.headers())
+    }
+
+    fn target(&self) -> Target<'_> {
+        let url = self.url();
+        Target {
+            destination: url.host_str().map(|host| (host, url.port())),
+            matched: None,
+            rpc: crate::wire::protocol::rpc(self.method(), url.path(), self.headers()),
+        }
     }
 
     fn with_extensions<T>(&mut self, access: impl FnOnce(&mut Extensions) -> T) -> Option<T> {

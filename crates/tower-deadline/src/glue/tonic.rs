@@ -12,7 +12,7 @@ use crate::{
     deadline::{
         Deadline,
         error::Error,
-        request::{CallInfo, CallTimeout, HasDeadline, store},
+        request::{CallInfo, CallTimeout, HasDeadline, Target, store},
     },
     error_response::ErrorResponse,
     hedge::Hedge,
@@ -53,6 +53,11 @@ impl<T> HasDeadline for Request<T> {
 
     fn header_map(&self) -> Option<&HeaderMap> {
         Some(self.metadata().as_ref())
+    }
+
+    fn target(&self) -> Target<'_> {
+        let method = self.extensions().get::<GrpcMethod<'_>>();
+        Target { rpc: method.map(|it| (it.service(), it.method())), ..Target::default() }
     }
 
     fn with_extensions<V>(&mut self, access: impl FnOnce(&mut Extensions) -> V) -> Option<V> {

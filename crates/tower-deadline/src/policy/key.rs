@@ -1,7 +1,8 @@
 //! Sorting requests by a key, for a breaker's circuits and a queue's fair shares.
 
 use std::{
-    hash::{BuildHasher, Hash, RandomState},
+    collections::HashMap,
+    hash::{BuildHasher, BuildHasherDefault, Hash, Hasher, RandomState},
     sync::Arc,
 };
 
@@ -36,6 +37,26 @@ opaque_debug!(Keys);
 impl Keys {
     pub(crate) fn of(&self, key: impl Hash) -> u64 {
         self.0.hash_one(key)
+    }
+}
+
+/// A map by what [`Keys`] gives, which needs no second hashing.
+pub(crate) type KeyMap<V> = HashMap<u64, V, BuildHasherDefault<Hashed>>;
+
+#[derive(Default)]
+pub(crate) struct Hashed(u64);
+
+impl Hasher for Hashed {
+    fn finish(&self) -> u64 {
+        self.0
+    }
+
+    fn write(&mut self, _: &[u8]) {
+        unreachable!("the keys are of type u64");
+    }
+
+    fn write_u64(&mut self, hash: u64) {
+        self.0 = hash;
     }
 }
 

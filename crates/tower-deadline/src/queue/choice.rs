@@ -20,6 +20,8 @@ pub(super) struct Situation {
     pub(super) slots: f64,
     /// The layer wants the newest served first whenever a backlog stands.
     pub(super) newest_first: bool,
+    /// The flow is being measured, so short requests are not to be favoured.
+    pub(super) is_probing: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -72,7 +74,8 @@ impl Chooser<'_> {
     /// to wait for the whole lane.
     fn more_urgent_than(&mut self, newest: usize) -> Option<usize> {
         let (line, lane, left) = (self.line, self.lane, self.left(newest));
-        if left.saturating_sub(self.time_for(lane.len)) <= self.needed(newest) {
+        if self.at.is_probing || left.saturating_sub(self.time_for(lane.len)) <= self.needed(newest)
+        {
             return None;
         }
         let allowed = |index: usize| {
@@ -119,7 +122,7 @@ impl Chooser<'_> {
         self.estimates.needed(deadline.remaining_at(waiter.since), self.backlog(), self.at.now)
     }
 
-    fn can_finish(&mut self, index: usize) -> bool {
+    pub(super) fn can_finish(&mut self, index: usize) -> bool {
         self.left(index) > self.needed(index)
     }
 }

@@ -1,6 +1,6 @@
 //! How much time a waiter needs in order to finish.
 //!
-//! A queue knows nothing of routes. But callers allow more time for costlier work, so requests that
+//! One flow can have work of many kinds. But callers allow more time for costlier work, so requests that
 //! arrive with about the same time, within a factor of two, are taken to be of one kind.
 
 use std::time::Duration;

@@ -15,6 +15,7 @@ use shuttle::{future::block_on, thread};
 use super::{
     gate::{Arrival, Gate, Options},
     place::Admission,
+    state::Limits,
 };
 use crate::{
     deadline::{clock::Moment, priority::Priority},
@@ -33,7 +34,7 @@ fn enter(gate: &Arc<Gate>, background: bool) -> Admission {
         hold_for_body: false,
     };
     Admission::try_run(gate)
-        .unwrap_or_else(|| Admission::enter(gate, arrival, None, &options).unwrap())
+        .unwrap_or_else(|| Admission::enter(gate, arrival, None, None, &options).unwrap())
 }
 
 fn work(admission: Admission, running: &AtomicUsize) {
@@ -61,7 +62,8 @@ fn await_space_then_work(admission: Admission, running: &AtomicUsize) {
 }
 
 fn race(capacity: usize, background: bool, callers: [fn(Admission, &AtomicUsize); 4]) {
-    let (gate, running) = (Gate::new(1, None, capacity), Arc::new(AtomicUsize::new(0)));
+    let (gate, running) =
+        (Gate::new(Limits { min: None, max: 1, capacity }), Arc::new(AtomicUsize::new(0)));
     let threads = callers.map(|caller| {
         let (gate, running) = (gate.clone(), running.clone());
         thread::spawn(move || caller(enter(&gate, background), &running))

@@ -4,23 +4,20 @@ use http::HeaderName;
 use tower_layer::Layer;
 
 use super::{
-    adaptive::Limiter,
     background::OnFailure,
     gate::{Gate, Options},
     service::Queue,
+    state::Limits,
 };
 use crate::{
-    deadline::{clock::Moment, sources::BoxError},
-    kit::entry::Entry,
-    policy::key::PerKey,
-    util::callback::Callback,
+    deadline::sources::BoxError, kit::entry::Entry, policy::key::PerKey, util::callback::Callback,
 };
 
 /// Limits concurrency, with a line that holds its goodput in overload. See the [module](super) for
 /// an example.
 ///
 /// Every service made from this layer and its clones shares the same slots and line, so one layer
-/// on an axum router limits all its routes and connections together. `BACKGROUND` is set by
+/// on an axum router covers all its routes and connections together. `BACKGROUND` is set by
 /// [`background`](Self::background), and `K` by [`fair_by`](Self::fair_by).
 #[derive(Clone, Debug)]
 pub struct QueueLayer<const BACKGROUND: bool = false, K = ()> {
@@ -33,8 +30,7 @@ pub struct QueueLayer<const BACKGROUND: bool = false, K = ()> {
 }
 
 impl QueueLayer {
-    #[cfg(feature = "serde")]
-    pub(crate) const MAX_CONCURRENCY: usize = Limiter::MAX;
+    pub(crate) const MAX_CONCURRENCY: usize = 100_000;
 
     /// Lets `concurrency` requests run, and `capacity` more wait.
     ///
@@ -47,24 +43,28 @@ impl QueueLayer {
     #[track_caller]
     pub fn new(concurrency: usize, capacity: usize) -> Self {
         assert!(concurrency > 0, "concurrency must be at least 1");
-        Self::with(Gate::new(concurrency, None, capacity))
+        Self::with(Limits { min: None, max: concurrency, capacity })
     }
 
-    /// Finds its own limit on concurrency, for a server or for a client, and lets 10,000 requests wait.
+    /// Limits a route only while it is overloaded, on a server or on a client.
     ///
-    /// The limit starts at 8. While requests are waiting, the queue tries higher and lower limits, and
-    /// settles a little above the point from which more concurrency finishes no more work in time. It
-    /// backs off from 503 and `UNAVAILABLE`, and on a client from 429 and `RESOURCE_EXHAUSTED`.
+    /// It starts with no limit but [`max_concurrency`](Self::max_concurrency), and lets 100,000 requests
+    /// wait. When a route shows signs of overload, the queue tries a lower concurrency there. It keeps
+    /// that limit only if it helps, and lifts it when nobody waits any more. The signs are missed
+    /// deadlines, callers that leave, a backlog that keeps growing, and 503 or `UNAVAILABLE`. On a client,
+    /// 429 and `RESOURCE_EXHAUSTED` count too.
     ///
-    /// While its line grows or loses waiters, it serves the [newest first](Self::newest_first). When
-    /// it is full it drops the oldest. Each request yields to the runtime once before it runs, so that a
-    /// handler which never awaits does not hide the backlog in the sockets.
+    /// A route is axum's matched path (with the `axum` feature), a gRPC method, or a receiver's route.
+    /// On a client it is the destination and the gRPC method.
+    ///
+    /// While a route loses waiters, it serves the [newest first](Self::newest_first). When the queue is
+    /// full it drops the oldest. See the [guide](crate::guide::overload).
     pub fn adaptive() -> Self {
-        let limiter = Limiter::new();
-        Self::with(Gate::new(limiter.current(), Some(limiter), 10_000)).newest_first(true)
+        Self::with(Limits { min: Some(1), max: Self::MAX_CONCURRENCY, capacity: 100_000 })
+            .newest_first(true)
     }
 
-    fn with(gate: Arc<Gate>) -> Self {
+    fn with(limits: Limits) -> Self {
         let options = Options {
             fail_fast: true,
             max_blocked: 100_000,
@@ -74,7 +74,7 @@ impl QueueLayer {
         };
         Self {
             entry: Entry::new("queue"),
-            gate,
+            gate: Gate::new(limits),
             options,
             key: (),
             key_header: None,
@@ -138,11 +138,10 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
     /// How many requests may wait. The result is a new queue, which shares nothing with earlier clones.
     #[must_use]
     pub fn capacity(self, capacity: usize) -> Self {
-        let gate = self.gate.renewed(|state| state.capacity = capacity);
-        Self { gate, ..self }
+        Self { gate: Gate::new(Limits { capacity, ..self.gate.limits() }), ..self }
     }
 
-    /// The least that an [adaptive](QueueLayer::adaptive) limit may be. Like
+    /// The least that an [adaptive](QueueLayer::adaptive) queue limits a route to. Like
     /// [`capacity`](Self::capacity), it makes a new queue. Default: 1.
     ///
     /// # Panics
@@ -155,8 +154,8 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
         self.with_bounds(min, max)
     }
 
-    /// The most that an [adaptive](QueueLayer::adaptive) limit may be. Like
-    /// [`capacity`](Self::capacity), it makes a new queue. Default: 10,000.
+    /// How many requests an [adaptive](QueueLayer::adaptive) queue lets run over all routes. Like
+    /// [`capacity`](Self::capacity), it makes a new queue. Default: 100,000.
     ///
     /// # Panics
     ///
@@ -170,7 +169,8 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
 
     #[track_caller]
     fn bounds(&self, setting: &str) -> (usize, usize) {
-        let bounds = self.gate.state.lock().limiter.as_ref().map(Limiter::bounds);
+        let Limits { min, max, .. } = self.gate.limits();
+        let bounds = min.map(|min| (min, max));
         bounds.unwrap_or_else(|| {
             panic!("{setting} is for QueueLayer::adaptive, and this limit is fixed")
         })
@@ -182,10 +182,7 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
             (1..=max).contains(&min),
             "min_concurrency ({min}) must be from 1 to max_concurrency ({max})"
         );
-        let gate = self
-            .gate
-            .renewed(|state| state.limiter.iter_mut().for_each(|it| it.set_bounds(min, max)));
-        Self { gate, ..self }
+        Self { gate: Gate::new(Limits { min: Some(min), max, ..self.gate.limits() }), ..self }
     }
 
     /// How many keys may have requests waiting, with fair shares. A request for one more is refused as
@@ -229,7 +226,7 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
 
     /// Whether the newest waiter is served first while the line has been occupied for longer than
     /// a request takes. That keeps the latency of successes low in overload, and leaves the oldest
-    /// waiting until it ends. Default: `false`, and `true` for an adaptive queue.
+    /// waiting until it ends. An adaptive queue does so only while it loses waiters. Default: `false`, and `true` for an adaptive queue.
     #[must_use]
     pub fn newest_first(mut self, newest_first: bool) -> Self {
         self.options.newest_first = newest_first;
@@ -244,12 +241,13 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
         self.gate.state.lock().line.len
     }
 
-    /// How many requests may run at once, as of now.
+    /// How many requests may run at once, as of now. For an adaptive queue it is the sum over the routes
+    /// that have a limit, or `max_concurrency` while none has.
     pub fn limit(&self) -> usize {
-        if self.gate.is_adaptive() {
-            self.gate.update(Moment::now(), |_, _| {});
+        match self.gate.is_adaptive() {
+            true => self.gate.state.lock().limit(),
+            false => self.gate.slots.limit(),
         }
-        self.gate.slots.limit()
     }
 
     /// How many requests hold a slot.
@@ -258,9 +256,9 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
     }
 
     /// How long recent successful requests held their slots, on average. `None` until there has
-    /// been one. With a fixed limit, at most 1,000 requests a second are timed.
+    /// been one. Unless a route is overloaded, at most 1,000 of its requests a second are timed.
     pub fn estimate(&self) -> Option<Duration> {
-        self.gate.state.lock().estimates.mean()
+        self.gate.state.lock().latency.mean()
     }
 }
 
@@ -276,26 +274,7 @@ impl<S, const BACKGROUND: bool, K: Clone> Layer<S> for QueueLayer<BACKGROUND, K>
 impl QueueLayer {
     /// Takes over the slots, the waiters and what was learned, and puts its own limits in force.
     pub(crate) fn succeed(&mut self, old: &Self) {
-        if Arc::ptr_eq(&self.gate, &old.gate) {
-            return;
-        }
-        let (limit, (bounds, capacity)) = (self.limit(), {
-            let state = self.gate.state.lock();
-            (state.limiter.as_ref().map(Limiter::bounds), state.capacity)
-        });
-        old.gate.update(Moment::now(), |state, _| {
-            state.capacity = capacity;
-            match bounds {
-                Some((min, max)) => state
-                    .limiter
-                    .get_or_insert_with(|| Limiter::from(old.gate.slots.limit()))
-                    .set_bounds(min, max),
-                None => {
-                    state.limiter = None;
-                    old.gate.slots.set_limit(limit);
-                }
-            }
-        });
+        old.gate.set_limits(self.gate.limits());
         self.gate = old.gate.clone();
     }
 

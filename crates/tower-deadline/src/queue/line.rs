@@ -1,4 +1,4 @@
-//! The waiters, in lanes by priority and key. Any of them can leave at any time.
+//! The waiters, in lanes by flow, priority and key. Any of them can leave at any time.
 
 use std::{
     cmp::Reverse,
@@ -10,7 +10,11 @@ use std::{
 
 use slab::Slab;
 
-use crate::deadline::{Deadline, clock::Moment, priority::Priority};
+use super::{flows::SHARED, gate::Claim};
+use crate::{
+    deadline::{Deadline, clock::Moment, priority::Priority},
+    policy::key::KeyMap,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Status {
@@ -20,7 +24,7 @@ pub(super) enum Status {
     /// Background work whose caller has been answered. It is never dropped for another request.
     Accepted,
     /// Out of the line, and holding a slot that it has yet to pick up.
-    Granted,
+    Granted(Claim),
     /// Out of the line, with no more than `needed` left.
     PassedOver {
         needed: Duration,
@@ -42,120 +46,178 @@ pub(super) struct Waiter {
     behind: Option<usize>,
 }
 
-/// The waiters of one priority and key, in order of arrival: a doubly linked list.
+/// What the waiters of one lane have in common.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Class {
+    pub(super) flow: usize,
+    pub(super) priority: Priority,
+    pub(super) key: Option<u64>,
+}
+
+impl Class {
+    /// The index of its lane, if that is one of the four that are never removed and are in no order.
+    /// They are all that a fixed queue without keys uses.
+    fn plain_lane(&self) -> Option<usize> {
+        (self.flow == SHARED && self.key.is_none()).then_some(self.priority as usize)
+    }
+}
+
+/// The waiters of one class, in order of arrival: a doubly linked list.
 #[derive(Debug)]
 pub(super) struct Lane {
+    pub(super) class: Class,
     pub(super) oldest: Option<usize>,
     pub(super) newest: Option<usize>,
     pub(super) len: usize,
     /// When it was last empty.
     pub(super) since: Option<Moment>,
-    priority: Priority,
-    key: Option<u64>,
-    /// The slots that its waiters were given and still hold.
+    /// The slots that its key holds, in any flow and at any priority.
     held: usize,
     /// When it was last served or opened, as a serial number.
     turn: u64,
 }
 
-type Rank = (Reverse<Priority>, usize, u64);
+pub(super) type Rank = (Reverse<Priority>, usize, u64);
 
 impl Lane {
-    fn new(priority: Priority, key: Option<u64>, turn: u64) -> Self {
-        Self { oldest: None, newest: None, len: 0, since: None, priority, key, held: 0, turn }
+    fn new(class: Class, held: usize, turn: u64) -> Self {
+        Self { class, oldest: None, newest: None, len: 0, since: None, held, turn }
     }
 
     /// The least is served next: the highest priority, then the fewest slots, then in turn.
-    fn rank(&self) -> Rank {
-        (Reverse(self.priority), self.held, self.turn)
+    pub(super) fn rank(&self) -> Rank {
+        (Reverse(self.class.priority), self.held, self.turn)
     }
 
     /// The least gives up a waiter first: the lowest priority, then the longest.
     fn excess(&self) -> (Priority, Reverse<usize>) {
-        (self.priority, Reverse(self.len))
+        (self.class.priority, Reverse(self.len))
     }
+}
+
+/// The waiters of one flow.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Backlog {
+    pub(super) len: usize,
+    /// The lanes that they are in.
+    pub(super) lanes: usize,
+    /// When there were last none.
+    pub(super) since: Option<Moment>,
+    /// How many have ever left without a slot, and how many of those were their key's last.
+    pub(super) lost: u64,
+    pub(super) starved: u64,
+}
+
+/// A key that holds a slot or has a waiter.
+#[derive(Debug, Default)]
+struct Share {
+    held: usize,
+    lanes: Vec<usize>,
 }
 
 #[derive(Debug)]
 pub(super) struct Line {
     pub(super) waiters: Slab<Waiter>,
-    /// The first four are for requests with no key, by priority, and are never removed.
     pub(super) lanes: Slab<Lane>,
     pub(super) len: usize,
-    /// How many have ever left without a slot.
-    pub(super) lost: u64,
+    /// How many lanes have a key.
+    pub(super) keys: usize,
+    /// By flow.
+    backlogs: Vec<Backlog>,
     serial: u64,
-    keyed: HashMap<(Priority, u64), usize>,
-    // The lanes that have a key and a waiter, in both orders.
-    by_rank: BTreeSet<(Rank, usize)>,
+    shares: KeyMap<Share>,
+    // The lanes other than the plain ones: by class, by flow and rank, and by excess.
+    by_class: HashMap<Class, usize>,
+    by_rank: BTreeMap<(usize, Rank), usize>,
     by_excess: BTreeSet<((Priority, Reverse<usize>), usize)>,
     /// The waiters that are [`Status::Blocked`], in the order in which they get space.
     blocked: BTreeMap<(Reverse<Priority>, u64), usize>,
 }
 
+const FIRST: Rank = (Reverse(Priority::Critical), 0, 0);
+
 impl Line {
     pub(super) fn new() -> Self {
+        let plain = |priority| Lane::new(Class { flow: SHARED, priority, key: None }, 0, 0);
         Self {
             waiters: Slab::new(),
-            lanes: Priority::ALL.into_iter().map(|it| Lane::new(it, None, 0)).enumerate().collect(),
+            lanes: Priority::ALL.into_iter().map(plain).enumerate().collect(),
             len: 0,
-            lost: 0,
+            keys: 0,
+            backlogs: Vec::new(),
             serial: 0,
-            keyed: HashMap::new(),
-            by_rank: BTreeSet::new(),
+            shares: KeyMap::default(),
+            by_class: HashMap::new(),
+            by_rank: BTreeMap::new(),
             by_excess: BTreeSet::new(),
             blocked: BTreeMap::new(),
         }
     }
 
-    /// How many keys have a waiter. One that has waiters of two priorities counts twice.
-    pub(super) fn keys(&self) -> usize {
-        self.by_rank.len()
+    #[inline]
+    pub(super) fn backlog(&self, flow: usize) -> Backlog {
+        self.backlogs.get(flow).copied().unwrap_or_default()
     }
 
-    /// The lane for this priority and key, if it has a waiter.
-    pub(super) fn find(&self, priority: Priority, key: Option<u64>) -> Option<usize> {
-        let lane =
-            key.map_or(Some(priority as usize), |key| self.keyed.get(&(priority, key)).copied());
+    /// The flow of a waiter, unless it is out of the line.
+    pub(super) fn flow_of(&self, index: usize) -> Option<usize> {
+        let Waiter { status, lane, .. } = self.waiters[index];
+        let is_in_line = matches!(status, Status::Blocked | Status::Queued | Status::Accepted);
+        is_in_line.then(|| self.lanes[lane].class.flow)
+    }
+
+    /// The lane of this class, if it has a waiter.
+    pub(super) fn find(&self, class: Class) -> Option<usize> {
+        let lane = class.plain_lane().or_else(|| self.by_class.get(&class).copied());
         lane.filter(|lane| self.lanes[*lane].len > 0)
     }
 
-    fn unkeyed(&self) -> impl DoubleEndedIterator<Item = usize> {
+    fn plain(&self) -> impl DoubleEndedIterator<Item = usize> {
         (0..Priority::ALL.len()).filter(|lane| self.lanes[*lane].len > 0)
     }
 
-    /// The lane to serve next.
-    pub(super) fn next_lane(&self) -> Option<usize> {
-        let keyed = self.by_rank.first().map(|(_, lane)| *lane);
-        self.unkeyed()
-            .next_back()
-            .into_iter()
-            .chain(keyed)
-            .min_by_key(|lane| self.lanes[*lane].rank())
+    /// The first flow from `flow` on that has a waiter.
+    pub(super) fn next_flow(&self, flow: usize) -> Option<usize> {
+        match self.backlog(flow).len {
+            0 => self.by_rank.range((flow, FIRST)..).next().map(|((flow, _), _)| *flow),
+            _ => Some(flow),
+        }
     }
 
-    /// The lane to drop a waiter from when the line is full, and its priority.
-    pub(super) fn last_lane(&self) -> Option<(usize, Priority)> {
-        let keyed = self.by_excess.first().map(|(_, lane)| *lane);
-        let lane =
-            self.unkeyed().take(1).chain(keyed).min_by_key(|lane| self.lanes[*lane].excess())?;
-        Some((lane, self.lanes[lane].priority))
+    /// The lane of `flow` that is next in turn.
+    pub(super) fn next_lane(&self, flow: usize) -> Option<usize> {
+        let ranked = self.by_rank.range((flow, FIRST)..(flow + 1, FIRST)).next().map(|it| *it.1);
+        let plain = self.plain().next_back().filter(|_| flow == SHARED);
+        plain.into_iter().chain(ranked).min_by_key(|lane| self.lanes[*lane].rank())
+    }
+
+    /// The last in turn of the lanes that have the same right to a slot as `lane`.
+    pub(super) fn last_peer(&self, lane: usize) -> usize {
+        let (flow, rank) = (self.lanes[lane].class.flow, self.lanes[lane].rank());
+        let mut peers = self.by_rank.range((flow, rank)..=(flow, (rank.0, rank.1, u64::MAX)));
+        peers.next_back().map_or(lane, |(_, peer)| *peer)
+    }
+
+    /// The lane to drop a waiter from when the line is full.
+    pub(super) fn last_lane(&self) -> Option<&Lane> {
+        let ranked = self.by_excess.first().map(|(_, lane)| *lane);
+        let lanes = self.plain().take(1).chain(ranked).map(|lane| &self.lanes[lane]);
+        lanes.min_by_key(|lane| lane.excess())
     }
 
     pub(super) fn push(
         &mut self,
-        (priority, key): (Priority, Option<u64>),
+        class: Class,
         since: Moment,
         deadline: Option<Deadline>,
         status: Status,
     ) -> usize {
         self.serial += 1;
         let serial = self.serial;
-        let open = || self.lanes.insert(Lane::new(priority, key, serial));
-        let lane = match key {
-            Some(key) => *self.keyed.entry((priority, key)).or_insert_with(open),
-            None => priority as usize,
-        };
+        if self.backlogs.len() <= class.flow {
+            self.backlogs.resize(class.flow + 1, Backlog::default());
+        }
+        let lane = self.find(class).unwrap_or_else(|| self.open(class));
         let ahead = self.lanes[lane].newest;
         let waiter =
             Waiter { since, deadline, status, waker: None, lane, serial, ahead, behind: None };
@@ -169,18 +231,49 @@ impl Line {
             (lane.newest, lane.len) = (Some(index), lane.len + 1);
         });
         if status == Status::Blocked {
-            self.blocked.insert((Reverse(priority), serial), index);
+            self.blocked.insert((Reverse(class.priority), serial), index);
         }
+        let backlog = &mut self.backlogs[class.flow];
+        backlog.since.get_or_insert(since);
+        backlog.len += 1;
         self.len += 1;
         index
     }
 
-    /// Takes a waiter out of its lane, and gives it `status`. One that is granted a slot counts against
-    /// its lane until [`release`](Self::release).
+    fn open(&mut self, class: Class) -> usize {
+        self.backlogs[class.flow].lanes += 1;
+        if let Some(lane) = class.plain_lane() {
+            self.lanes[lane].turn = self.serial;
+            return lane;
+        }
+        let share = class.key.map(|key| self.shares.entry(key).or_default());
+        let held = share.as_ref().map_or(0, |share| share.held);
+        let lane = self.lanes.insert(Lane::new(class, held, self.serial));
+        share.into_iter().for_each(|share| share.lanes.push(lane));
+        self.keys += usize::from(class.key.is_some());
+        self.by_class.insert(class, lane);
+        lane
+    }
+
+    fn close(&mut self, lane: usize) {
+        let class = self.lanes[lane].class;
+        self.backlogs[class.flow].lanes -= 1;
+        self.lanes[lane].since = None;
+        if class.plain_lane().is_none() {
+            self.by_class.remove(&self.lanes.remove(lane).class);
+        }
+        if let Some(key) = class.key {
+            self.keys -= 1;
+            self.change_share(key, |share| share.lanes.retain(|it| *it != lane));
+        }
+    }
+
+    /// Takes a waiter out of its lane, and gives it `status`.
     pub(super) fn settle(&mut self, index: usize, status: Status) -> Option<Waker> {
         let Waiter { ahead, behind, lane, serial, .. } = self.waiters[index];
+        let Class { flow, priority, key } = self.lanes[lane].class;
         if mem::replace(&mut self.waiters[index].status, status) == Status::Blocked {
-            self.blocked.remove(&(Reverse(self.lanes[lane].priority), serial));
+            self.blocked.remove(&(Reverse(priority), serial));
         }
         if let Some(ahead) = ahead {
             self.waiters[ahead].behind = behind;
@@ -189,32 +282,53 @@ impl Line {
             self.waiters[behind].ahead = ahead;
         }
         self.serial += 1;
-        let turn = self.serial;
+        let (turn, is_granted) = (self.serial, matches!(status, Status::Granted(_)));
         self.change(lane, |lane| {
             lane.oldest = if ahead.is_none() { behind } else { lane.oldest };
             lane.newest = if behind.is_none() { ahead } else { lane.newest };
             lane.len -= 1;
-            lane.since = lane.since.filter(|_| lane.len > 0);
-            if status == Status::Granted {
-                (lane.held, lane.turn) = (lane.held + 1, turn);
-            }
+            lane.turn = if is_granted { turn } else { lane.turn };
         });
+        let was_last = self.lanes[lane].len == 0;
+        if was_last {
+            self.close(lane);
+        }
         self.len -= 1;
-        self.lost += u64::from(status != Status::Granted);
+        let backlog = &mut self.backlogs[flow];
+        backlog.len -= 1;
+        backlog.since = backlog.since.filter(|_| backlog.len > 0);
+        backlog.lost += u64::from(!is_granted);
+        backlog.starved += u64::from(!is_granted && was_last && key.is_some());
         self.waiters[index].waker.take()
     }
 
-    /// Counts a slot that was taken with no wait against its key, and gives the lane to release.
-    pub(super) fn hold(&mut self, priority: Priority, key: u64) -> usize {
-        let open = || self.lanes.insert(Lane::new(priority, key.into(), self.serial));
-        let lane = *self.keyed.entry((priority, key)).or_insert_with(open);
-        self.change(lane, |lane| lane.held += 1);
-        lane
+    /// Counts a request of `flow` that ran out of time after it had left the line.
+    pub(super) fn count_loss(&mut self, flow: usize) {
+        self.backlogs.get_mut(flow).into_iter().for_each(|backlog| backlog.lost += 1);
     }
 
-    /// A slot that was granted to a waiter of `lane` has ended.
-    pub(super) fn release(&mut self, lane: usize) {
-        self.change(lane, |lane| lane.held -= 1);
+    /// Counts a slot against `key`.
+    pub(super) fn hold(&mut self, key: u64) {
+        self.change_share(key, |share| share.held += 1);
+    }
+
+    pub(super) fn release(&mut self, key: u64) {
+        self.change_share(key, |share| share.held -= 1);
+    }
+
+    /// Changes a key's share, and the ranks of its lanes with it.
+    fn change_share(&mut self, key: u64, change: impl FnOnce(&mut Share)) {
+        let share = self.shares.entry(key).or_default();
+        change(share);
+        for index in &share.lanes {
+            let lane = &mut self.lanes[*index];
+            self.by_rank.remove(&(lane.class.flow, lane.rank()));
+            lane.held = share.held;
+            self.by_rank.insert((lane.class.flow, lane.rank()), *index);
+        }
+        if share.held == 0 && share.lanes.is_empty() {
+            self.shares.remove(&key);
+        }
     }
 
     /// Accepts the first blocked waiter if it now fits in `capacity`, and gives its waker.
@@ -229,21 +343,19 @@ impl Line {
         self.len - self.blocked.len()
     }
 
-    /// Changes a lane, and keeps the orders of the lanes that have a key.
+    /// Changes a lane, and keeps the orders. No two lanes have the same turn, and so the same rank.
     #[inline]
     fn change(&mut self, index: usize, change: impl FnOnce(&mut Lane)) {
         let lane = &mut self.lanes[index];
-        let Some(key) = lane.key else {
+        if lane.class.plain_lane().is_some() {
             return change(lane);
-        };
-        self.by_rank.remove(&(lane.rank(), index));
+        }
+        self.by_rank.remove(&(lane.class.flow, lane.rank()));
         self.by_excess.remove(&(lane.excess(), index));
         change(lane);
         if lane.len > 0 {
-            self.by_rank.insert((lane.rank(), index));
+            self.by_rank.insert((lane.class.flow, lane.rank()), index);
             self.by_excess.insert((lane.excess(), index));
-        } else if lane.held == 0 {
-            self.keyed.remove(&(self.lanes.remove(index).priority, key));
         }
     }
 

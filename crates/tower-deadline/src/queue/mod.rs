@@ -9,7 +9,8 @@
 //! finish, with [`InsufficientTime`](crate::ErrorKind::InsufficientTime). It does so only when
 //! another waiter can use the slot, so a slot never idles while someone waits.
 //!
-//! [`QueueLayer::adaptive`] also finds the limit by itself. Waiters of a higher
+//! [`QueueLayer::adaptive`] sets a limit by itself, for a route that is overloaded.
+//! Waiters of a higher
 //! [`Priority`](crate::Priority) go first, and [`fair_by`](QueueLayer::fair_by) shares the slots
 //! among tenants.
 //!
@@ -42,16 +43,21 @@ mod adaptive;
 mod background;
 mod choice;
 mod estimate;
+mod flows;
 mod future;
 mod gate;
+mod gauges;
 #[cfg(test)]
 mod interleavings;
+mod lag;
 mod layer;
 mod line;
 mod place;
+mod route;
 mod sampler;
 mod service;
 mod slots;
+mod state;
 mod trend;
 mod turn;
 mod usage;

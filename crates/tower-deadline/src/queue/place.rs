@@ -1,14 +1,16 @@
 //! What a request holds of a queue: a slot, or a place in line. Dropping either gives it back.
 
 use std::{
+    fmt::Display,
     sync::Arc,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use super::{
-    adaptive::STALL,
-    gate::{Arrival, Entered, Gate, Options},
-    line::{Status, Waiter},
+    gate::{Arrival, Claim, Gate, Options},
+    line::Status,
+    state::Entered,
 };
 use crate::{
     context::{limit::Limit, timer::Timer},
@@ -16,6 +18,9 @@ use crate::{
     telemetry::{metric::Metric, site::Site},
     util::sync::register,
 };
+
+/// A waiter is not woken to look for room sooner than this.
+const SOONEST: Duration = Duration::from_millis(100);
 
 pub(super) enum Admission {
     Run(Slot),
@@ -26,54 +31,61 @@ impl Admission {
     /// A slot, if one is free and can be had without the lock.
     #[inline]
     pub(super) fn try_run(gate: &Arc<Gate>) -> Option<Self> {
-        gate.slots
-            .try_take()
-            .then(|| Self::Run(Slot { gate: gate.clone(), lane: None, has_waited: false }))
+        let slot = || Slot { gate: gate.clone(), claim: Claim::default(), yields: false };
+        gate.slots.try_take().then(|| Self::Run(slot()))
     }
 
-    /// A slot if one is free, or else a place in line.
+    /// A slot if one is free, or else a place in line. `route` is a hash and a name.
+    #[inline]
     pub(super) fn enter(
         gate: &Arc<Gate>,
         arrival: Arrival,
+        route: Option<(u64, &dyn Display)>,
         key: Option<u64>,
         options: &Options,
     ) -> Result<Self, Error> {
-        let index = match gate.enter(arrival, key, options)? {
-            Entered::Running { lane } => {
-                return Ok(Self::Run(Slot { gate: gate.clone(), lane, has_waited: false }));
-            }
-            Entered::Waiting { index } => index,
-        };
         let Arrival { site, at, deadline, .. } = arrival;
-        let place = Place {
-            gate: Some(gate.clone()),
-            index,
-            site,
-            since: at,
-            deadline,
-            stall: Timer::default(),
-        };
-        site.adjust(Metric::QueueDepth, 1.0);
-        Ok(Self::Wait(place))
+        // What the request holds is in a value that gives it back before any other code can panic.
+        let admission = gate.update(|state, effects| {
+            let gate = gate.clone();
+            Ok(match state.enter(&arrival, route, key, options, &gate.slots, effects)? {
+                Entered::Running(claim) => Self::Run(Slot { gate, claim, yields: false }),
+                Entered::Waiting { index, patience } => {
+                    let look = patience
+                        .map(|it| (Deadline::on(at).plus(it.max(SOONEST)), Timer::default()));
+                    Self::Wait(Place { gate: Some(gate), index, site, since: at, deadline, look })
+                }
+            })
+        });
+        let mut admission = admission.map_err(|(setting, limit)| {
+            site.count(Metric::QueueFull);
+            Error::overloaded(site.name(), setting, limit)
+        })?;
+        match &mut admission {
+            Self::Run(Slot { claim, yields, .. }) => {
+                *yields =
+                    claim.seat.is_some_and(|it| it.is_limited || gate.lag.is_lagging(deadline, at));
+            }
+            Self::Wait(_) => site.adjust(Metric::QueueDepth, 1.0),
+        }
+        Ok(admission)
     }
 }
 
 /// The right to run.
 pub(super) struct Slot {
     pub(super) gate: Arc<Gate>,
-    /// The lane that it counts against, if its request had to wait or has a key.
-    lane: Option<usize>,
-    pub(super) has_waited: bool,
+    pub(super) claim: Claim,
+    /// Its request is to yield to the runtime before it runs.
+    pub(super) yields: bool,
 }
 
 impl Drop for Slot {
     #[inline]
     fn drop(&mut self) {
-        if self.lane.is_some() || !self.gate.slots.try_free() {
-            self.gate.update(Moment::now(), |state, _| {
-                self.lane.into_iter().for_each(|lane| state.line.release(lane));
-                self.gate.slots.free();
-            });
+        let slots = &self.gate.slots;
+        if self.claim != Claim::default() || !slots.try_free() {
+            self.gate.update(|state, effects| state.release(self.claim, slots, effects));
         }
     }
 }
@@ -86,7 +98,8 @@ pub(super) struct Place {
     site: Site,
     since: Moment,
     deadline: Option<Deadline>,
-    stall: Timer,
+    /// When to [look for room](Self::look_for_room) next.
+    look: Option<(Deadline, Timer)>,
 }
 
 impl Place {
@@ -97,15 +110,15 @@ impl Place {
         if let Status::Blocked | Status::Queued | Status::Accepted = waiter.status {
             register(&mut waiter.waker, cx.waker());
             drop(state);
-            self.watch_for_stall(cx);
+            self.look_for_room(cx);
             return Poll::Pending;
         }
-        let Waiter { status, lane, .. } = state.line.waiters.remove(self.index);
+        let status = state.line.waiters.remove(self.index).status;
         drop(state);
         let gate = self.gate.take().expect("checked above");
         Poll::Ready(match status {
-            Status::Granted => {
-                let slot = Slot { gate, lane: Some(lane), has_waited: true };
+            Status::Granted(claim) => {
+                let slot = Slot { gate, claim, yields: claim.seat.is_some() };
                 self.report_left(None);
                 Ok(slot)
             }
@@ -120,25 +133,19 @@ impl Place {
         })
     }
 
-    /// A limiter has no timer, and in a stall nothing else tells it the time.
-    fn watch_for_stall(&mut self, cx: &mut Context<'_>) {
-        let Some(gate) = self.gate.as_ref().filter(|gate| gate.is_adaptive()) else { return };
-        let now = Moment::now();
-        let waited = now.since(self.since);
-        if waited >= STALL {
-            gate.update(now, |_, _| {});
-        }
-        // At twice the wait each time, so that a long line does not keep waking.
-        let next = STALL.saturating_mul(
-            (waited.div_duration_f64(STALL) as u32)
-                .saturating_add(1)
-                .min(1 << 30)
-                .next_power_of_two(),
-        );
+    /// Time alone can give a flow room, and a limiter has no timer. So when no request comes or goes, its
+    /// waiters tell it the time. Each does so at twice its wait, so that a long line does not keep waking.
+    fn look_for_room(&mut self, cx: &mut Context<'_>) {
+        let (Some(gate), Some((at, timer))) = (&self.gate, &mut self.look) else { return };
         // A waiter that expires first tells the time by leaving.
-        let next = Deadline::on(self.since).plus(next);
-        if self.deadline.is_none_or(|it| next < it) && self.stall.poll(next, cx).is_ready() {
-            cx.waker().wake_by_ref();
+        while self.deadline.is_none_or(|it| *at < it) && timer.poll(*at, cx).is_ready() {
+            let now = Moment::now();
+            gate.update(|state, effects| {
+                if let Some(flow) = state.line.flow_of(self.index) {
+                    state.dispatch(flow, &gate.slots, now, effects);
+                }
+            });
+            *at = Deadline::on(now).plus(now.since(self.since).max(SOONEST));
         }
     }
 
@@ -177,18 +184,15 @@ impl Drop for Place {
             return;
         };
         // Its waker could be the last reference to a task, which must not be freed under the lock.
-        let waker = gate.update(Moment::now(), |state, _| {
-            let Waiter { status, lane, .. } = state.line.waiters[self.index];
-            let mut waker = None;
-            match status {
-                Status::Granted => {
-                    state.line.release(lane);
-                    gate.slots.free();
-                }
-                Status::PassedOver { .. } | Status::Displaced => {}
-                _ => waker = state.line.settle(self.index, Status::Displaced),
+        let waker = gate.update(|state, effects| {
+            let waker = state.line.waiters[self.index].waker.take();
+            if let Some(flow) = state.line.flow_of(self.index) {
+                state.settle(self.index, Status::Displaced, effects);
+                state.dispatch(flow, &gate.slots, Moment::now(), effects);
             }
-            state.line.waiters.remove(self.index);
+            if let Status::Granted(claim) = state.line.waiters.remove(self.index).status {
+                state.release(claim, &gate.slots, effects);
+            }
             waker
         });
         drop(waker);

@@ -1,4 +1,4 @@
-//! Which requests a queue with a fixed limit times.
+//! Which requests a queue times, except on a route that is overloaded.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 

@@ -11,6 +11,7 @@ use super::{
     gate::Arrival,
     layer::QueueLayer,
     place::Admission,
+    route::Route,
     turn::{Hold, Terms, Turn},
 };
 use crate::{
@@ -61,12 +62,17 @@ impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
         let by_header =
             |name| gate.keys.of(request.header_map().and_then(|headers| headers.get(name)));
         let key = key.key_of(request, &gate.keys).or_else(|| key_header.as_ref().map(by_header));
+        if gate.is_adaptive() {
+            let route = Route::of(request);
+            let id = (route != Route::default()).then(|| gate.keys.of(&route));
+            return Admission::enter(gate, arrival, id.map(|id| (id, &route as _)), key, options);
+        }
         if key.is_none()
             && let Some(admission) = Admission::try_run(gate)
         {
             return Ok(admission);
         }
-        Admission::enter(gate, arrival, key, options)
+        Admission::enter(gate, arrival, None, key, options)
     }
 }
 
@@ -94,7 +100,7 @@ where
         let turn = self.layer.entry.admit(&mut request).and_then(|admitted| {
             let terms = self.terms(&admitted);
             Ok(match self.enter(terms.arrival, &request)? {
-                Admission::Run(slot) if !slot.gate.is_adaptive() => admitted.run(|| {
+                Admission::Run(slot) if !slot.yields => admitted.run(|| {
                     let hold = Hold::begin(slot, &terms, &mut request, terms.arrival.at);
                     let site = terms.arrival.site;
                     Turn::running(

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{
     AtomicUsize,
-    Ordering::{AcqRel, Acquire, Release},
+    Ordering::{AcqRel, Acquire},
 };
 
 /// A flag in the count: there may be waiters. Only the holder of the gate's lock sets or clears it.
@@ -26,8 +26,9 @@ impl Slots {
     }
 
     /// A lower limit takes no slot away. It is reached as requests end.
+    #[cfg(feature = "serde")]
     pub(super) fn set_limit(&self, limit: usize) {
-        self.limit.store(limit.min(CONTENDED - 1), Release);
+        self.limit.swap(limit.min(CONTENDED - 1), AcqRel);
     }
 
     pub(super) fn in_use(&self) -> usize {

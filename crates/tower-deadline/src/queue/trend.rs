@@ -1,37 +1,53 @@
-//! Whether a line is one that cannot be served whole.
+//! Whether a backlog is one that cannot be served whole.
 //!
-//! Serving the newest first is for such a line. A fixed set of callers who each wait for their answer
-//! also keeps a line standing, and there it would starve most of them for no gain.
+//! Serving the newest first is for such a backlog. In one that can, such as a burst with time to spare or
+//! a fixed set of callers who each wait for their answer, it would keep the oldest waiting for no gain.
 
 use std::time::Duration;
 
-use super::line::Line;
+use super::line::Backlog;
 use crate::deadline::clock::Moment;
 
-/// For how many usual requests a sign is remembered.
+/// For how many usual requests a loss is remembered.
 const MEMORY: u32 = 20;
 
-/// What has been seen since the line was last empty.
 #[derive(Debug, Default)]
 pub(super) struct Trend {
-    since: Option<Moment>,
-    longest: usize,
-    lost: u64,
-    until: Option<Moment>,
+    lost: Sign,
+    starved: Sign,
+}
+
+/// A count, and until when its latest rise is remembered.
+#[derive(Debug, Default)]
+struct Sign(u64, Option<Moment>);
+
+impl Sign {
+    fn is_recent(&mut self, count: u64, usual: Duration, now: Moment) -> bool {
+        if count != self.0 {
+            *self = Self(count, Some(now.plus(usual.saturating_mul(MEMORY))));
+        }
+        self.1 > Some(now)
+    }
 }
 
 impl Trend {
-    /// Whether `line` has lately grown, or lost a waiter.
-    pub(super) fn is_falling_behind(&mut self, line: &Line, usual: Duration, now: Moment) -> bool {
-        let (age, mut memory) = (now.since(*self.since.get_or_insert(now)), Duration::ZERO);
-        if std::mem::replace(&mut self.lost, line.lost) != line.lost {
-            memory = usual.saturating_mul(MEMORY);
-        }
-        // With steady growth, this happens each time the line gets a tenth older.
-        if line.len > self.longest + self.longest / 10 {
-            (self.longest, memory) = (line.len, usual.saturating_mul(MEMORY).max(age / 4));
-        }
-        self.until = self.until.max(Some(now.plus(memory)));
-        self.until > Some(now)
+    /// Whether a waiter has lately left without a slot.
+    pub(super) fn loses_waiters(
+        &mut self,
+        backlog: &Backlog,
+        usual: Duration,
+        now: Moment,
+    ) -> bool {
+        self.lost.is_recent(backlog.lost, usual, now)
+    }
+
+    /// Whether a key has lately lost its last waiter, as when there are too many keys to take turns.
+    pub(super) fn starves_keys(&mut self, backlog: &Backlog, usual: Duration, now: Moment) -> bool {
+        self.starved.is_recent(backlog.starved, usual, now)
+    }
+
+    /// The backlog has ended, and what it lost says nothing of the next.
+    pub(super) fn forget(&mut self, backlog: &Backlog) {
+        *self = Self { lost: Sign(backlog.lost, None), starved: Sign(backlog.starved, None) };
     }
 }

@@ -61,7 +61,9 @@ impl Hold {
     ) -> Self {
         let Terms { arrival, is_server, hold_for_body } = *terms;
         arrival.site.observe(Metric::QueueWait, || now.since(arrival.at).as_secs_f64());
-        if !(hold_for_body || slot.gate.is_adaptive() || slot.gate.sampler.picks(now)) {
+        let is_timed =
+            slot.claim.seat.map_or_else(|| slot.gate.sampler.picks(now), |it| it.is_timed);
+        if !(hold_for_body || is_timed) {
             return Self { usage: None, _slot: Some(slot), is_server };
         }
         let usage = Usage::start(&slot, arrival, is_server, now);
@@ -116,13 +118,12 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Turn<S, Req> {
         let mut this = self.project();
         if let Some(pending) = this.pending {
             let slot = ready!(pending.poll_slot(cx))?;
-            let yields = slot.gate.is_adaptive();
+            let yields = slot.yields;
             let request = this.call.as_mut().request().expect("it is called after this");
             *this.hold = (pending.begin)(slot, &pending.terms, request, Moment::now());
             *this.pending = None;
-            // A handler that never awaits would keep the runtime from its sockets, and the backlog would
-            // grow there, where no queue can see it. So let the runtime read them first. The wait to be
-            // polled again counts as use of the slot, which is how the limiter sees a busy thread.
+            // The wait to be polled again counts as use of the slot, which is how the limiter sees a busy
+            // thread. See `lag`.
             if yields {
                 let _ = pin!(tokio::task::yield_now()).poll(cx);
                 return Poll::Pending;

@@ -5,8 +5,10 @@ use std::{sync::Arc, time::Duration};
 use http::{HeaderMap, StatusCode};
 
 use super::{
-    adaptive::{Outcome, Stamp},
-    gate::{Arrival, Gate, State},
+    adaptive::{Outcome, Sample},
+    flows::SHARED,
+    gate::{Arrival, Claim, Gate},
+    line::Class,
     place::Slot,
 };
 use crate::{
@@ -23,7 +25,7 @@ pub(super) struct Usage {
     gate: Arc<Gate>,
     arrival: Arrival,
     started: Moment,
-    stamp: Option<Stamp>,
+    claim: Claim,
     is_server: bool,
     progress: Mutex<Progress>,
 }
@@ -39,14 +41,9 @@ struct Progress {
 
 impl Usage {
     pub(super) fn start(slot: &Slot, arrival: Arrival, is_server: bool, now: Moment) -> Arc<Self> {
-        let gate = slot.gate.clone();
-        let start = |state: &mut State, _: &mut _| {
-            state.report_as(arrival.site);
-            Some(state.limiter.as_mut()?.start(slot.has_waited, now))
-        };
-        let stamp = gate.is_adaptive().then(|| gate.update(now, start)).flatten();
+        let (gate, claim) = (slot.gate.clone(), slot.claim);
         let progress = Mutex::new(Progress { outcome: None, ended: None, slot: None });
-        Arc::new(Self { gate, arrival, started: now, stamp, is_server, progress })
+        Arc::new(Self { gate, arrival, started: now, claim, is_server, progress })
     }
 
     /// Keeps `slot` until the response body has ended.
@@ -122,20 +119,46 @@ impl Drop for Usage {
         let (now, progress) = (Moment::now(), self.progress.get_mut());
         let took = progress.ended.unwrap_or(now).since(self.started);
         let outcome = progress.outcome.unwrap_or(Outcome::CutShort);
-        let Arrival { at, deadline, .. } = self.arrival;
+        let (Arrival { at, deadline, priority, .. }, Claim { key, seat }) =
+            (self.arrival, self.claim);
         let left_at = |moment| deadline.map(|deadline| deadline.remaining_at(moment));
-        self.gate.update(now, |state, _| {
+        self.gate.update(|state, effects| {
+            let (flow, id) = seat.map_or((SHARED, 0), |seat| (seat.flow, seat.id));
+            // The slot has been given back, so the flow may be gone.
+            let Some(own) = state.flows.all.get_mut(flow).filter(|it| it.id == id) else { return };
             match (outcome, left_at(at)) {
                 (Outcome::Succeeded, allowed) => {
-                    state.estimates.succeeded(took, allowed, left_at(self.started), now);
+                    if self.started >= own.limiter.limited_since {
+                        own.estimates.succeeded(took, allowed, left_at(self.started), now);
+                    }
+                    state.latency.record(took, left_at(self.started));
                 }
-                (Outcome::CutShort, Some(allowed)) if left_at(now) == Some(Duration::ZERO) => {
-                    state.estimates.missed(allowed, now);
+                (Outcome::CutShort, Some(allowed))
+                    if left_at(now) == Some(Duration::ZERO)
+                        && self.started >= own.limiter.limited_since =>
+                {
+                    own.estimates.missed(allowed, now);
+                    state.latency.cancelled();
                 }
-                _ => state.estimates.failed(),
+                _ => {
+                    own.estimates.failed();
+                    state.latency.cancelled();
+                }
             }
-            if let (Some(limiter), Some(stamp)) = (&mut state.limiter, self.stamp) {
-                limiter.end(stamp, took, outcome, now);
+            if outcome == Outcome::CutShort && self.started.since(at) > took {
+                state.line.count_loss(flow);
+            }
+            if seat.is_some_and(|seat| seat.is_timed) {
+                let allowed = left_at(at).map_or(f64::INFINITY, |it| it.as_secs_f64());
+                let sample =
+                    Sample { outcome, started: self.started, seconds: took.as_secs_f64(), allowed };
+                state.record(
+                    Class { flow, priority, key },
+                    &sample,
+                    &self.gate.slots,
+                    now,
+                    effects,
+                );
             }
         });
     }

@@ -193,8 +193,8 @@ impl ReceiverDeadlineLayer {
     name_method!("receiver");
 
     pub(super) fn settings_for(&self, path: &str) -> Resolved {
-        let route = self.routes.iter().find(|(route, _)| route.covers(path));
-        route.map_or(&self.settings, |(_, it)| it).resolve(&self.settings)
+        let route = self.routes.iter().position(|(route, _)| route.covers(path));
+        route.map_or(&self.settings, |it| &self.routes[it].1).resolve(&self.settings, route)
     }
 }
 

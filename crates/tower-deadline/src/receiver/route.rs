@@ -119,7 +119,7 @@ impl RouteSettings {
     }
 
     /// These settings, with those of `layer` and then the defaults in the gaps.
-    pub(super) fn resolve(&self, layer: &Self) -> Resolved {
+    pub(super) fn resolve(&self, layer: &Self, route: Option<usize>) -> Resolved {
         let mut rule = Rule::capped(self.timeout.or(layer.timeout).unwrap_or_default());
         if let Some(min_timeout) = self.min_timeout.or(layer.min_timeout) {
             rule.min_timeout = min_timeout.map(nanos);
@@ -127,6 +127,7 @@ impl RouteSettings {
         let timeout_body = self.timeout_body.or(layer.timeout_body).unwrap_or(false);
         rule.head_only = !timeout_body;
         Resolved {
+            route,
             rule,
             inherit: self.inherit.or(layer.inherit).unwrap_or(true) && !rule.erases(),
             run_to_end: self.run_to_end.or(layer.run_to_end).unwrap_or(false) || rule.erases(),
@@ -139,6 +140,8 @@ impl RouteSettings {
 
 /// The settings in force for one request.
 pub(super) struct Resolved {
+    /// The number of the route that they are from.
+    pub(super) route: Option<usize>,
     pub(super) rule: Rule,
     pub(super) inherit: bool,
     pub(super) run_to_end: bool,

@@ -21,6 +21,7 @@ use super::{
 use crate::{
     context::{
         limit::{Arriving, Limit, Rule},
+        record::Received,
         scope::Scope,
     },
     deadline::{
@@ -174,7 +175,10 @@ impl<S> ReceiverDeadline<S> {
         let scope = if settings.inherit { Scope::nested } else { Scope::isolated };
         let mut admitted =
             self.layer.entry.accept(&mut request, |carried| scope(limit, priority.or(carried)))?;
-        admitted.guard.scope.invite_observers();
+        admitted.guard.scope.invite_observers(Received {
+            route: settings.route,
+            authority: request.uri().authority().cloned(),
+        });
         if settings.rule.min_timeout.is_none() || settings.run_to_end {
             admitted = admitted.polled_even_if_late();
         }

@@ -2,7 +2,7 @@
 
 use std::error::Error as StdError;
 
-use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header::CONTENT_TYPE};
 
 use super::dialect::{self, Dialect, number};
 
@@ -77,6 +77,17 @@ impl Protocol {
             Self::ConnectUnary | Self::ConnectStream(_) => &Dialect::Connect,
         }
     }
+}
+
+/// The service and the method, if this is a call by gRPC or Connect.
+#[inline]
+pub(crate) fn rpc<'a>(
+    method: &Method,
+    path: &'a str,
+    headers: &HeaderMap,
+) -> Option<(&'a str, &'a str)> {
+    let is_rpc = method == Method::POST && Protocol::of(headers) != Protocol::Http;
+    is_rpc.then(|| path.strip_prefix('/')?.rsplit_once('/'))?
 }
 
 /// The status of a gRPC response that consists of its head alone.

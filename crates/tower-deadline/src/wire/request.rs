@@ -2,11 +2,11 @@
 
 use http::{Extensions, HeaderMap, Request};
 
-use super::dialect;
+use super::{dialect, protocol};
 use crate::{
     deadline::{
         Deadline,
-        request::{CallInfo, CallTimeout, HasDeadline, store},
+        request::{CallInfo, CallTimeout, HasDeadline, Target, store},
     },
     util::Sealed,
 };
@@ -36,6 +36,19 @@ impl<B> HasDeadline for Request<B> {
 
     fn header_map(&self) -> Option<&HeaderMap> {
         Some(self.headers())
+    }
+
+    #[inline]
+    fn target(&self) -> Target<'_> {
+        #[cfg(feature = "axum")]
+        let matched = self.extensions().get().map(axum::extract::MatchedPath::as_str);
+        #[cfg(not(feature = "axum"))]
+        let matched = None;
+        Target {
+            destination: self.uri().authority().map(|it| (it.host(), it.port_u16())),
+            matched: matched.map(|path| (self.method(), path)),
+            rpc: protocol::rpc(self.method(), self.uri().path(), self.headers()),
+        }
     }
 
     #[inline]

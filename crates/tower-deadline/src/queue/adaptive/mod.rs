@@ -1,390 +1,366 @@
-//! Finding the limit on concurrency by experiment.
+//! The limit of one flow, which exists only while it is shown to help.
 //!
-//! Up to some concurrency, the *knee*, a service finishes more the more it is given. Past it, each
-//! request only takes longer. The limiter keeps the limit a little above the knee.
+//! Requests are measured in *rounds*. The measure is the *cost* of a success: the slot time that one takes,
+//! with that of the requests that were lost. While a service has capacity to spare, the cost is the same
+//! however many run. Past its capacity, twice as many at once cost twice as much each. A slow dependency
+//! raises the cost too, but a lower limit does not bring it back, and so the two are told apart.
 //!
-//! It never judges by latency alone, which also rises when a dependency is slow. It runs a *trial*:
-//! it switches between two limits, and compares the requests that started under each. Between trials
-//! it holds. Trials run only while requests are waiting, since otherwise the limit costs nothing.
+//! | Phase | Limit | Ends when |
+//! |---|---|---|
+//! | Open | None. | There are [signs](signs) of overload. A probe begins. |
+//! | Probing | Halved each round, while that lowers the cost. | It no longer does. That cost is the *unloaded* one. If it is no lower than it was with no limit, the flow opens. Otherwise it holds. |
+//! | Holding | `limit *= sqrt(1.3 * unloaded / cost)` each round, and less if requests miss their deadlines. | Nobody waits any more, and it opens. Or the limit stays squeezed, and it probes again. |
+//! | Down | One request now and then. A flow comes here from any round in which nearly all ran out of time. | One succeeds. A probe begins. |
 //!
-//! This is plain code that is told the time, and has no timer.
+//! [`law`] has those rules. This file counts the slots and runs the rounds. All of it is plain code that
+//! is told the time.
 
-mod collapse;
-mod hang;
-mod stall;
-mod trial;
+mod calm;
+mod growth;
+mod law;
+mod round;
+mod signs;
+mod tally;
 
-use std::{collections::VecDeque, time::Duration};
+use std::{collections::VecDeque, mem, time::Duration};
 
+pub(super) use self::{law::Others, tally::Outcome};
 use self::{
-    collapse::{Collapses, Recovery},
-    hang::Hangs,
-    stall::Stalls,
-    trial::{Course, Finding, Sample, Trial},
+    law::{HEADROOM, Law, Phase},
+    round::Round,
+    signs::Signs,
+    tally::REST,
 };
 use crate::deadline::{clock::Moment, scale};
 
-pub(super) use self::stall::STALL;
+/// A limit is lifted once nobody has waited for this many times as long as a success takes.
+const QUIET: f64 = 20.0;
+/// If no request has started for this many times as long as a success takes, those that run are written
+/// off. So requests that never end cannot stop a flow.
+const STALLED: f64 = 4.0;
+/// The limit of a first probe when nothing is known.
+const UNKNOWN: f64 = 4.0;
+/// A flow that has a limit joins another's probe only if it has held for this many rounds.
+const RESTED: u32 = 6;
 
-/// The limit before anything is known.
-const INITIAL: usize = 8;
-/// The usual length of a request is an average over this many successes.
-const SETTLED: u32 = 32;
-/// How far above the knee the limit is held, so that a small error in the knee idles nothing.
-const HEADROOM: f64 = 1.25;
-/// The ratio between the two limits of a trial, and that while a search keeps going one way.
-const STEP: f64 = 1.6;
-const STRIDE: f64 = 2.0;
-/// A hold lasts this many times as long as the trial before it, or for this many usual requests.
-const HOLD: u32 = 3;
-const LONGEST_HOLD: f64 = 40.0;
-/// A trial of a lower limit idles part of the service. So it is run only if requests have become this
-/// much slower than they were below the knee, or after this many times as long as the last.
-const SLOWER: f64 = 1.5;
-const BETWEEN_DESCENTS: u32 = 30;
-/// A refusal comes at once, and its slot would go on to get the whole backlog refused. So that slot
-/// rests for this many times as long as a success takes.
-const REST: f64 = 4.0;
-
-/// How a request that had a slot ended.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Outcome {
-    Succeeded,
-    /// It ran out of time, or its caller left.
-    CutShort,
-    /// The service said that it has too much to do.
-    Refused,
-    /// It failed in a way that says nothing about load.
-    Failed,
+/// One request that has ended.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Sample {
+    pub(super) outcome: Outcome,
+    pub(super) started: Moment,
+    /// How long it ran, and how long it was allowed. With no deadline, that is infinite.
+    pub(super) seconds: f64,
+    pub(super) allowed: f64,
 }
 
-/// What the limiter notes of a request when it starts.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Stamp {
-    round: Option<u64>,
-    /// [`Limiter::area`] at the start.
-    area: f64,
-    /// [`Collapses::count`] at the start.
-    collapses: u32,
-    /// [`Stalls::count`] at the start.
-    stalls: u32,
+/// How badly a flow needs those of a lower priority to give way.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub(super) enum Need {
+    /// It has a limit, and loses waiters.
+    Short,
+    /// It has been slowed until its deadlines are near.
+    AtRisk,
+    /// It misses them.
+    Losing,
 }
 
 #[derive(Debug)]
 pub(super) struct Limiter {
-    min: usize,
-    max: usize,
-    /// The limit between trials.
-    held: usize,
-    trial: Option<Trial>,
-    /// No trial starts before this.
-    hold_ends: Option<Moment>,
-    descent_due: Option<Moment>,
-    /// The number of the next round of any trial.
-    next_round: u64,
-    /// Seconds that a success takes, as a moving average of `successes`.
-    usual: f64,
-    successes: u32,
-    /// The typical seconds of a request when the limit was last seen to be below the knee.
-    unloaded: Option<f64>,
-
+    law: Law,
+    signs: Signs,
+    round: Round,
+    /// The requests that run and count against the limit: those that started in this `epoch`.
     running: usize,
-    /// When each resting slot comes back.
+    epoch: u32,
+    /// When each slot that [rests](REST) comes back.
     resting: VecDeque<Moment>,
-    /// The integral over time of the slots that run or rest, up to `area_at`.
-    area: f64,
-    area_at: Option<Moment>,
-    /// Since when requests have been waiting.
-    backlog_since: Option<Moment>,
-
-    stalls: Stalls,
-    collapses: Collapses,
-    hangs: Hangs,
-    recovery: Recovery,
+    last_start: Moment,
+    last_wait: Moment,
+    last_loss: Option<Moment>,
+    /// When it last got a limit, and how many requests it has kept waiting since.
+    pub(super) limited_since: Moment,
+    delayed: f64,
 }
 
+fn duration(seconds: f64) -> Duration {
+    scale(Duration::from_secs(1), seconds)
+}
+
+/// The slots.
 impl Limiter {
-    pub(super) const MAX: usize = 10_000;
-
-    pub(super) fn new() -> Self {
+    pub(super) fn new(now: Moment) -> Self {
         Self {
-            min: 1,
-            max: Self::MAX,
-            held: INITIAL,
-            trial: None,
-            hold_ends: None,
-            descent_due: None,
-            next_round: 0,
-            usual: 0.0,
-            successes: 0,
-            unloaded: None,
+            law: Law::default(),
+            signs: Signs::default(),
+            round: Round::new(0.0, now),
             running: 0,
+            epoch: 0,
             resting: VecDeque::new(),
-            area: 0.0,
-            area_at: None,
-            backlog_since: None,
-            stalls: Stalls::new(),
-            collapses: Collapses::default(),
-            hangs: Hangs::default(),
-            recovery: Recovery::default(),
+            last_start: now,
+            last_wait: now,
+            last_loss: None,
+            limited_since: now,
+            delayed: 0.0,
         }
     }
 
-    /// For a queue whose limit was fixed at `limit`.
-    #[cfg(feature = "serde")]
-    pub(super) fn from(limit: usize) -> Self {
-        Self { held: limit.min(Self::MAX), ..Self::new() }
+    #[inline]
+    pub(super) fn is_open(&self) -> bool {
+        matches!(self.law.phase, Phase::Open)
     }
 
-    /// One with the same bounds, that has learned nothing.
-    pub(super) fn renewed(&self) -> Self {
-        let mut limiter = Self::new();
-        limiter.set_bounds(self.min, self.max);
-        limiter
+    #[inline]
+    pub(super) fn limit(&self) -> Option<usize> {
+        (!self.is_open()).then_some(self.law.limit as usize)
     }
 
-    pub(super) fn bounds(&self) -> (usize, usize) {
-        (self.min, self.max)
+    pub(super) fn running(&self) -> usize {
+        self.running
     }
 
-    pub(super) fn set_bounds(&mut self, min: usize, max: usize) {
-        if (min, max) != self.bounds() {
-            (self.min, self.max, self.trial) = (min, max, None);
-            self.held = self.held.clamp(min, max);
-        }
+    /// How long it may go without starting a request while some wait.
+    pub(super) fn patience(&self) -> Duration {
+        duration(match self.law.phase {
+            Phase::Down => self.signs.scouting(),
+            _ if self.signs.usual() == 0.0 => f64::MAX,
+            _ => STALLED * self.signs.usual(),
+        })
     }
 
-    /// The limit as it stands.
-    pub(super) fn current(&self) -> usize {
-        (self.with_resting().saturating_sub(self.resting.len()).max(self.min) + self.stalls.stuck)
-            .min(self.max)
-    }
-
-    fn with_resting(&self) -> usize {
-        self.trial.as_ref().map_or(self.held, Trial::limit)
-    }
-
-    /// Catches up with `now`, and gives the limit.
-    pub(super) fn limit(&mut self, has_backlog: bool, now: Moment) -> usize {
-        self.advance(now);
+    /// Whether a request may start. `min` always may.
+    #[inline]
+    pub(super) fn has_room(&mut self, min: usize, now: Moment) -> bool {
+        let Some(limit) = self.limit() else { return true };
         while self.resting.front().is_some_and(|until| *until <= now) {
             self.resting.pop_front();
         }
-        let before = self.with_resting();
-        self.backlog_since = has_backlog.then(|| self.backlog_since.unwrap_or(now));
-        if has_backlog && self.stalls.check(self.running, self.usual, now) {
-            self.trial = None;
-        } else if let Some(trial) = &mut self.trial {
-            if let Some(finding) = trial.poll(&mut self.next_round, self.usual, now) {
-                self.conclude(finding, now);
-            }
-        } else if self.successes > 0
-            && !self.is_recovering()
-            && self
-                .backlog_since
-                .is_some_and(|since| now.since(since).as_secs_f64() > self.usual / 2.0)
-            && self.hold_ends.is_none_or(|end| end <= now)
-        {
-            let is_first = self.hold_ends.is_none();
-            self.recovery.end();
-            self.ascend(self.held, if is_first { STRIDE } else { STEP }, is_first, now);
+        if self.running < min || self.running + self.resting.len() < limit {
+            return true;
         }
-        // A lower limit takes away the resting slots first.
-        let fewer = before.saturating_sub(self.with_resting());
-        self.resting.truncate(self.resting.len().saturating_sub(fewer));
-        self.current()
+        let is_stalled = now.since(self.last_start) >= self.patience();
+        if is_stalled && !matches!(self.law.phase, Phase::Down) {
+            self.write_off();
+        }
+        is_stalled
     }
 
-    pub(super) fn start(&mut self, has_waited: bool, now: Moment) -> Stamp {
-        self.advance(now);
-        self.running += 1;
-        self.stalls.started(now);
-        let round = self.trial.as_mut().map(|trial| trial.start(has_waited));
-        Stamp { round, area: self.area, collapses: self.collapses.count, stalls: self.stalls.count }
+    /// Those that still run have hung or are long polls. They hold up nothing, and count no more.
+    fn write_off(&mut self) {
+        (self.running, self.epoch) = (0, self.epoch.wrapping_add(1));
     }
 
-    pub(super) fn end(&mut self, stamp: Stamp, took: Duration, outcome: Outcome, now: Moment) {
-        self.advance(now);
-        self.running = self.running.saturating_sub(1);
-        self.stalls.ended(stamp.stalls, now);
-        let seconds = took.as_secs_f64();
-        let outcome = match outcome {
-            // Its caller was impatient. No limit would have saved it.
-            Outcome::CutShort if seconds < self.usual => Outcome::Failed,
-            Outcome::CutShort if self.hangs.check(took, self.usual, now) => {
-                // Trials would get there too, but slowly, since they learn only from the few successes.
-                if self.backlog_since.is_some()
-                    && let Some(limit) = self.hangs.raise(self.held, self.usual)
-                {
-                    self.hold_at(limit as f64, None);
-                }
-                Outcome::Failed
+    #[inline]
+    pub(super) fn arrive(&mut self) {
+        self.signs.calm.arrivals += 1.0;
+        self.round.arrived += 1.0;
+    }
+
+    /// A request has found no room.
+    pub(super) fn delay(&mut self, now: Moment) {
+        (self.last_wait, self.delayed) = (now, self.delayed + 1.0);
+    }
+
+    /// A request has failed for its wait.
+    pub(super) fn lose(&mut self, now: Moment) {
+        self.last_loss = Some(now);
+    }
+
+    /// Counts a request in, and gives what [`end`](Self::end) needs.
+    #[inline]
+    pub(super) fn start(&mut self, has_waited: bool, now: Moment) -> u32 {
+        (self.running, self.last_start) = (self.running + 1, now);
+        if has_waited {
+            (self.round.has_waited, self.last_wait) = (true, now);
+        }
+        self.epoch
+    }
+
+    #[inline]
+    pub(super) fn end(&mut self, epoch: u32) {
+        self.running -= usize::from(epoch == self.epoch);
+        self.round.ended += 1.0;
+        self.signs.growth.ended += 1.0;
+    }
+
+    /// Learns from a request that was timed.
+    pub(super) fn record(&mut self, sample: &Sample, now: Moment) {
+        let outcome = self.signs.record(sample, self.running as f64, now);
+        self.round.add(sample, outcome);
+        let is_holding = matches!(self.law.phase, Phase::Holding(_));
+        if outcome == Outcome::Refused && is_holding && (self.resting.len() as f64) < self.law.limit
+        {
+            let rest = REST * self.signs.usual().max(sample.seconds);
+            self.resting.push_back(now.plus(duration(rest)));
+        }
+    }
+}
+
+/// The rounds.
+impl Limiter {
+    fn is_round_over(&self) -> bool {
+        let (round, limit) = (&self.round, self.law.limit);
+        match self.law.phase {
+            Phase::Open => round.is_over((self.running as f64 / 8.0).max(8.0)),
+            Phase::Down => round.has_answer(),
+            Phase::Probing(probe) if round.is_no_cheaper_than(probe.previous) => true,
+            Phase::Probing(probe) if limit > probe.floor && round.is_failing() => true,
+            Phase::Probing(_) | Phase::Holding(_) => round.is_over(limit) || round.is_dead(limit),
+        }
+    }
+
+    fn is_recent(&self, moment: Moment, now: Moment) -> bool {
+        now.since(moment) <= duration(QUIET * self.signs.usual())
+    }
+
+    /// Whether it is time to [`decide`](Self::decide).
+    pub(super) fn is_due(&self, has_waiters: bool, now: Moment) -> bool {
+        self.is_round_over()
+            || match self.is_open() {
+                true => self.signs.is_losing || self.signs.is_swamped,
+                false => !has_waiters && !self.is_recent(self.last_wait, now),
             }
-            other => other,
-        };
-        let rest = REST * self.usual.max(seconds.min(STALL.as_secs_f64()));
-        match outcome {
-            Outcome::Succeeded => {
-                self.successes = (self.successes + 1).min(SETTLED);
-                self.learn_usual(seconds);
-                self.hangs.succeeded(seconds, self.usual, self.successes == SETTLED, now);
-                if let Some(limit) = self.hangs.lower(self.held) {
-                    self.hold_at(limit as f64, None);
+    }
+
+    /// Ends the round of a flow with no limit, and says whether it has begun a probe. If it `defers`, the
+    /// cause may be another flow that is probing already.
+    pub(super) fn decide_open(&mut self, defers: bool, now: Moment) -> bool {
+        let (signs, running) = (&mut self.signs, self.running as f64);
+        if self.round.is_over((running / 8.0).max(8.0)) {
+            signs.calm.follow(&self.round.reading(0.0, now), signs.usual(), now);
+            self.round = self.round.next(now);
+        }
+        let has_signs = signs.is_losing || signs.is_swamped;
+        if has_signs && defers {
+            signs.excuse(0.0, 0.0);
+        } else if has_signs {
+            // After a surge, go back to about what has been served. Otherwise that says nothing.
+            let limit = match signs.is_refusing() {
+                true => 0.85 * signs.calm.need,
+                false if signs.calm.has_surged(now) => {
+                    (1.25 * signs.calm.need).max(UNKNOWN).min(running / 2.0)
                 }
-                if self.is_recovering() {
-                    (self.held, self.recovery.has_risen) = (self.held + 1, true);
-                }
+                false => running / 2.0,
+            };
+            self.begin(limit, self.signs.recent.cost(), now);
+        }
+        has_signs && !defers
+    }
+
+    /// Changes the limit of a flow that has one, and says whether it has begun a probe.
+    pub(super) fn decide(&mut self, others: &Others, now: Moment) -> bool {
+        let (before, limit) = (self.law.phase, self.law.limit);
+        if !self.is_round_over() {
+            (self.law.phase, self.law.probes) = (Phase::Open, 0);
+            self.signs.excuse(0.0, 0.0);
+        } else if let Phase::Down = before {
+            self.write_off();
+            self.law.probe((1.25 * self.signs.calm.need).max(UNKNOWN), f64::INFINITY, true);
+            self.signs.calm.need /= 2.0;
+        } else {
+            let reading = self.round.reading(limit, now);
+            self.law.step(&reading, &self.signs, self.is_short(now), others);
+            match self.law.phase {
+                Phase::Open => self.signs.excuse(reading.lost, self.delayed.max(16.0)),
+                Phase::Holding(_) => self.signs.calm.need = self.law.limit / HEADROOM,
+                Phase::Probing(_) | Phase::Down => {}
             }
-            Outcome::Refused => {
-                self.resting.push_back(now.plus(scale(Duration::from_secs(1), rest)))
+        }
+        let is_same_phase = mem::discriminant(&before) == mem::discriminant(&self.law.phase);
+        match is_same_phase && (0.8..1.25).contains(&(self.law.limit / limit)) {
+            true => self.round = self.round.next(now),
+            false => self.restart(now),
+        }
+        matches!((before, self.law.phase), (Phase::Holding(_), Phase::Probing(_)))
+    }
+
+    fn begin(&mut self, limit: f64, unlimited: f64, now: Moment) {
+        // One round is enough to clear a flow that was calm, and was then suddenly slow.
+        let Signs { calm, growth, recent, .. } = &self.signs;
+        let is_likely =
+            growth.stuck_rate().is_some() || calm.cost().is_none() || self.law.unloaded.is_some();
+        let is_deep = is_likely && !self.signs.is_refusing();
+        self.last_loss = (recent.lost() > 0.1).then_some(now);
+        (self.limited_since, self.last_wait, self.delayed) = (now, now, 0.0);
+        self.law.probe(limit, unlimited, is_deep);
+        self.restart(now);
+    }
+
+    /// Begins the first round under a new limit.
+    fn restart(&mut self, now: Moment) {
+        let is_judged = matches!(self.law.phase, Phase::Probing(_) | Phase::Holding(_));
+        self.round = Round::new(if is_judged { self.law.limit.round() } else { 0.0 }, now);
+        self.resting.clear();
+    }
+}
+
+/// Its dealings with the other flows.
+impl Limiter {
+    pub(super) fn is_probing(&self) -> bool {
+        matches!(self.law.phase, Phase::Probing(_))
+    }
+
+    /// Whether it is probing, and has further to come down.
+    pub(super) fn is_descending(&self) -> bool {
+        let Phase::Probing(probe) = self.law.phase else { return false };
+        self.law.limit > probe.floor || self.running as f64 > 2.0 * self.law.limit
+    }
+
+    /// Whether it has no limit, and far more requests running than it has needed.
+    pub(super) fn has_grown(&self) -> bool {
+        self.is_open() && self.running as f64 >= 2.0 * self.signs.calm.need.max(UNKNOWN)
+    }
+
+    /// Whether it has lost a request since just before it got its limit.
+    pub(super) fn has_lost(&self) -> bool {
+        self.last_loss.is_some()
+    }
+
+    pub(super) fn is_short(&self, now: Moment) -> bool {
+        matches!(self.law.phase, Phase::Holding(_))
+            && self.last_loss.is_some_and(|at| self.is_recent(at, now))
+    }
+
+    pub(super) fn need(&self, now: Moment) -> Option<Need> {
+        match self.signs.is_losing && self.signs.is_near() {
+            true => Some(Need::Losing),
+            false if self.signs.is_at_risk() => Some(Need::AtRisk),
+            false => self.is_short(now).then_some(Need::Short),
+        }
+    }
+
+    pub(super) fn is_losing(&self) -> bool {
+        self.signs.is_losing
+    }
+
+    /// Another flow has begun to probe. Neither limit shows what it is worth while the other flow takes up
+    /// the slack, so this one joins in if it too has more than it can serve.
+    pub(super) fn join_probe(&mut self, now: Moment) {
+        match self.law.phase {
+            Phase::Holding(hold) if hold.rounds >= RESTED && self.is_short(now) => {
+                self.law.probe(self.law.limit / 2.0, self.signs.recent.cost(), true);
+                self.restart(now);
             }
+            Phase::Open if self.signs.recent.lost() > 0.25 => self.signs.end_excuse(),
             _ => {}
         }
-        if let (Some(trial), Some(round)) = (&mut self.trial, stamp.round) {
-            let concurrency = if seconds > 0.0 { (self.area - stamp.area) / seconds } else { 1.0 };
-            let held = if outcome == Outcome::Refused { rest } else { seconds };
-            trial.end(round, Sample { outcome, seconds: held, concurrency });
-        }
-        let weight = trial::weight(seconds, self.usual / 2.0);
-        if stamp.collapses == self.collapses.count
-            && self.collapses.check(outcome, weight, self.running)
-        {
-            self.halve(seconds, now);
-        }
     }
 
-    fn learn_usual(&mut self, seconds: f64) {
-        // After the first few, neither a quick route nor one long poll counts for much.
-        let (seconds, weight) = match self.successes {
-            8.. if self.usual > 0.0 => {
-                let floor = self.hangs.least_usual(self.usual) / 2.0;
-                (seconds.min(8.0 * self.usual), trial::weight(seconds, floor))
-            }
-            _ => (seconds, 1.0),
+    /// A flow of a higher priority has this `need`. This one probes if it may be the cause. Whatever shares
+    /// a crowded resource is slowed too, so a flow that is as it was is left alone.
+    pub(super) fn give_way(&mut self, need: Need, now: Moment) {
+        let Signs { calm, recent, .. } = &self.signs;
+        let slowed = (HEADROOM + 2.5 * recent.error())
+            * calm.cost().or(self.law.unloaded).unwrap_or(f64::MAX);
+        let is_slowed = recent.cost() > slowed;
+        let is_suspect = match need {
+            Need::Short => is_slowed,
+            Need::AtRisk => (is_slowed || self.has_grown()) && calm.has_surged(now),
+            Need::Losing => is_slowed || self.has_grown(),
         };
-        self.usual += weight * (seconds - self.usual) / f64::from(self.successes);
-    }
-
-    fn advance(&mut self, now: Moment) {
-        let last = self.area_at.get_or_insert(now);
-        self.area += (self.running.saturating_sub(self.stalls.stuck) + self.resting.len()) as f64
-            * now.since(*last).as_secs_f64();
-        *last = now.max(*last);
-    }
-
-    /// After a collapse, whose latest request took so many `seconds`.
-    fn halve(&mut self, seconds: f64, now: Moment) {
-        let is_sequel = self.hold_ends.is_some_and(|end| now < end) && self.unloaded.is_none();
-        let halved = self.with_resting().min(self.running + 1) / 2;
-        self.recovery.collapsed(self.held, halved, is_sequel);
-        self.hold_at(halved as f64, Some(now.plus(scale(Duration::from_secs(1), 2.0 * seconds))));
-        self.unloaded = None;
-    }
-
-    fn is_recovering(&self) -> bool {
-        self.held < self.recovery.goal(self.usual).min(self.max)
-    }
-
-    fn bounded(&self, limit: f64) -> usize {
-        (limit.ceil() as usize).clamp(self.min, self.max)
-    }
-
-    fn hold_at(&mut self, limit: f64, until: Option<Moment>) {
-        (self.held, self.trial) = (self.bounded(limit), None);
-        self.hold_ends = until.or(self.hold_ends);
-    }
-
-    /// Starts a trial of a higher limit than `low`, or of a lower one if there is no room above.
-    fn ascend(&mut self, low: usize, ratio: f64, is_sequel: bool, now: Moment) {
-        let high = self.bounded(low as f64 * ratio);
-        self.held = low;
-        if high > low {
-            self.begin(Course::Up { is_sequel }, low, high, now);
-        } else if !is_sequel && self.hold_ends.is_some() && self.is_time_to_descend(None, now) {
-            self.descend(low, STEP, now);
-        } else {
-            self.hold_at(low as f64, Some(now.plus(self.longest_hold())));
-        }
-    }
-
-    /// Starts a trial of a lower limit than `high`.
-    fn descend(&mut self, high: usize, ratio: f64, now: Moment) {
-        let low = self.bounded((high as f64 / ratio).floor());
-        self.held = high;
-        if low < high {
-            self.begin(Course::Down, low, high, now);
-        } else {
-            self.hold_at(high as f64, Some(now.plus(self.longest_hold())));
-        }
-    }
-
-    fn begin(&mut self, course: Course, low: usize, high: usize, now: Moment) {
-        self.trial = Some(Trial::new(course, (low, high), &mut self.next_round, self.usual, now));
-    }
-
-    fn longest_hold(&self) -> Duration {
-        scale(Duration::from_secs(1), LONGEST_HOLD * self.usual)
-    }
-
-    fn is_time_to_descend(&self, typical: Option<f64>, now: Moment) -> bool {
-        let has_slowed =
-            typical.is_some_and(|it| self.unloaded.is_none_or(|then| it > SLOWER * then));
-        has_slowed || self.descent_due.is_none_or(|due| due <= now)
-    }
-
-    fn conclude(&mut self, finding: Finding, now: Moment) {
-        let Trial { course, low, high, began, .. } = self.trial.take().expect("it has just ended");
-        let until = Some(now.plus((now.since(began) * HOLD).min(self.longest_hold())));
-        if let Course::Down = course {
-            self.descent_due = Some(now.plus(now.since(began) * BETWEEN_DESCENTS));
-        }
-        let (slope, typical) = match finding {
-            Finding::Measured { slope, typical } => (slope, typical),
-            // The lower limit leaves few waiting, so there is nothing to gain from any other.
-            Finding::Enough => return self.hold_at(low as f64, Some(now)),
-        };
-        // Latency is level up to the knee, and grows in proportion from there.
-        let knee = high as f64 * (low as f64 / high as f64).powf(slope.clamp(0.0, 1.0));
-        // A knee between the two is not believed if the lower limit is already slow: noise would
-        // otherwise raise the limit step by step.
-        let is_slow = self.unloaded.is_some_and(|unloaded| typical > HEADROOM * unloaded);
-        let is_doubted = is_slow && matches!(course, Course::Up { .. });
-        let is_past_knee = match course {
-            _ if is_doubted => slope > trial::BELOW_KNEE,
-            Course::Up { .. } => slope > trial::PAST_KNEE,
-            // One more step down costs less than staying too high.
-            Course::Down => slope > 0.55,
-        };
-        if !is_past_knee {
-            self.unloaded = Some(typical);
-            self.recovery.calm = Some(self.usual);
-        }
-        match course {
-            Course::Up { .. } if slope < trial::BELOW_KNEE => {
-                self.hold_ends = Some(now);
-                self.ascend(high, STRIDE, true, now);
-            }
-            Course::Up { is_sequel }
-                if is_past_knee && (is_sequel || self.is_time_to_descend(Some(typical), now)) =>
-            {
-                self.descend(
-                    self.bounded(low as f64 * if is_sequel { HEADROOM } else { 1.0 }),
-                    STEP,
-                    now,
-                );
-            }
-            Course::Up { .. } if is_past_knee => self.hold_at(low as f64, until),
-            Course::Down
-                if is_past_knee && low > self.min && self.bounded(low as f64 * HEADROOM) < high =>
-            {
-                self.descend(self.bounded(low as f64 * HEADROOM), STRIDE, now);
-            }
-            Course::Down if slope < trial::BELOW_KNEE => self.hold_at(high as f64, Some(now)),
-            Course::Down if is_past_knee => {
-                self.unloaded = Some(typical);
-                self.hold_at(low as f64 * HEADROOM, until);
-            }
-            _ => self.hold_at((knee * HEADROOM).round().max(low as f64 + 1.0), until),
+        if self.is_open() && is_suspect && !self.signs.is_excused() {
+            self.begin(self.running as f64 / 2.0, f64::INFINITY, now);
+        } else if need > Need::Short {
+            self.join_probe(now);
         }
     }
 }

@@ -50,11 +50,12 @@ fn cheap_requests_are_not_starved_by_costly_ones() {
 #[test]
 fn critical_requests_and_small_tenants_are_answered() {
     let short = |scenario| Scenario { length: 20.0, ..scenario };
-    assert!(adaptive(&short(rows::some_critical())).answered[1] >= 99.0);
+    // All are lost in the first half second, when nothing tells this from a healthy start.
+    assert!(adaptive(&short(rows::some_critical())).answered[1] >= 96.0);
     let by_tenant = QueueLayer::adaptive()
         .fair_by(|it: &Request<()>| it.extensions().get::<Job>().unwrap().kind);
     let figures = short(rows::two_tenants()).run(|inner| Boxed::new(by_tenant.layer(inner)));
-    assert!(figures.answered[1] >= 99.0, "{:?}", figures.answered);
+    assert!(figures.answered[1] >= 96.0, "{:?}", figures.answered);
 }
 
 #[tokio::test(start_paused = true)]
@@ -137,7 +138,10 @@ async fn a_held_slot_is_freed_when_its_body_expires_unread_or_is_dropped() {
 
 #[tokio::test(start_paused = true)]
 async fn an_adaptive_limit_stays_within_its_bounds() {
-    assert_eq!(QueueLayer::adaptive().min_concurrency(20).limit(), 20);
+    let (queue, scenario) = (QueueLayer::adaptive().min_concurrency(20), Scenario::default());
+    let run = || Scenario { length: 10.0, ..scenario }.run(|inner| Boxed::new(queue.layer(inner)));
+    std::thread::scope(|scope| drop(scope.spawn(run)));
+    assert!((20..=35).contains(&queue.limit()), "{}", queue.limit());
     let queue = QueueLayer::adaptive().max_concurrency(30);
     let service = queue.layer(sleeper());
     let calls = Vec::from_iter((0..5000).map(|_| start(&service, WithDeadline::new(10))));
@@ -152,15 +156,35 @@ async fn an_adaptive_limit_stays_within_its_bounds() {
 
 #[tokio::test(start_paused = true)]
 async fn long_polls_do_not_keep_a_short_call_waiting() {
-    for (pause, took) in [(0, 1010), (20_000, 10)] {
-        let queue = QueueLayer::adaptive();
-        let service = queue.layer(sleeper());
-        let polls = [(); 8].map(|()| start(&service, WithDeadline::new(600_000)));
-        sleep(ms(pause)).await;
-        assert_eq!(outcome(&service, WithDeadline::new(10)).await, (None, took));
-        join_all(polls).await;
-        assert_eq!(queue.limit(), 8);
+    let service = QueueLayer::adaptive().layer(sleeper());
+    let _polls = [(); 100].map(|()| start(&service, WithDeadline::new(600_000)));
+    assert_eq!(outcome(&service, WithDeadline::new(10)).await, (None, 10));
+}
+
+#[tokio::test(start_paused = true)]
+async fn long_polls_that_take_every_slot_of_a_limit_do_not_stop_the_route() {
+    let (queue, pool) =
+        (QueueLayer::adaptive(), crate::backend::Backend::start(Model::Connections, |_| 4.0));
+    let service = queue.layer(service_fn(move |request: Plain| {
+        let pool = pool.clone();
+        async move {
+            if *request == FOREVER {
+                sleep(ms(FOREVER)).await
+            } else {
+                _ = pool.call(0.1).await
+            }
+            Ok::<_, BoxError>(())
+        }
+    }));
+    for _ in 0..1000 {
+        start(&service, within(1000));
+        sleep(ms(10)).await;
     }
+    let _polls =
+        Vec::from_iter((0..queue.limit()).map(|_| start(&service, WithDeadline::new(FOREVER))));
+    sleep(ms(1500)).await;
+    let (error, took) = outcome(&service, unlimited()).await;
+    assert!(error.is_none() && took < 1500, "{error:?}, {took}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -237,30 +261,12 @@ async fn a_route_that_hangs_does_not_starve_the_others() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_limit_goes_back_when_a_route_stops_hanging() {
-    let queue = QueueLayer::adaptive();
-    let (service, mut limits) = (queue.layer(sleeper()), Vec::new());
-    for is_hung in [false, true, false] {
-        for n in 0..1000 {
-            start(&service, job(if is_hung && n % 4 > 0 { FOREVER } else { 50 }, 2000));
-            sleep(ms(20)).await;
-        }
-        limits.push(queue.limit());
-    }
-    assert!(limits[0] == 8 && limits[1] >= 75 && limits[2] == 8, "{limits:?}");
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_frozen_service_does_not_leave_the_limit_high() {
-    let queue = QueueLayer::adaptive();
-    let (thaw, service) = (Instant::now() + ms(15_000), queue.clone());
-    let service = service
-        .layer(service_fn(move |_: Plain| tokio::time::sleep_until(thaw).map(Ok::<_, BoxError>)));
-    let calls = Vec::from_iter((0..3000).map(|_| start(&service, unlimited())));
-    sleep(ms(14_999)).await;
-    assert!(queue.in_flight() <= 48, "{}", queue.in_flight());
-    join_all(calls).await;
-    assert_eq!(queue.limit(), 8);
+async fn a_service_that_is_frozen_for_a_while_answers_all_when_it_thaws() {
+    let thaw = Instant::now() + ms(15_000);
+    let frozen = service_fn(move |_: Plain| tokio::time::sleep_until(thaw).map(Ok::<_, BoxError>));
+    let service = QueueLayer::adaptive().layer(frozen);
+    let calls = Vec::from_iter((0..3000).map(|_| ended(start(&service, unlimited()))));
+    assert_eq!(join_all(calls).await, [(None, 15_000); 3000]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -274,7 +280,7 @@ async fn one_slow_request_does_not_end_the_order_of_arrival() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_handler_that_never_awaits_does_not_raise_the_limit() {
+async fn a_backlog_behind_a_handler_that_never_awaits_is_seen() {
     let queue = QueueLayer::adaptive();
     let burn = |_: Plain| {
         // The clock moves in the first poll, as it does for work that keeps the thread.
@@ -286,17 +292,26 @@ async fn a_handler_that_never_awaits_does_not_raise_the_limit() {
         let service = service.clone();
         tokio::spawn(async move {
             for _ in 0..20 {
-                service.clone().oneshot(0.into()).await.unwrap();
+                // As over a socket, a request's time starts when the runtime gets to it.
+                let _ = service.clone().oneshot(within(200)).await;
+                tokio::task::yield_now().await;
             }
         })
     });
-    join_all(callers).await;
-    assert!(queue.limit() <= 4, "{}", queue.limit());
+    let mut least = usize::MAX;
+    let watch = async {
+        loop {
+            least = least.min(queue.limit());
+            sleep(ms(100)).await;
+        }
+    };
+    tokio::select! { _ = join_all(callers) => {}, () = watch => {} }
+    assert!(least <= 2, "{least}");
 }
 
 #[test]
 fn a_new_capacity_or_bound_leaves_earlier_clones_alone() {
     let first = QueueLayer::adaptive();
     let second = first.clone().max_concurrency(2).capacity(1);
-    assert_eq!((first.limit(), second.limit()), (8, 2));
+    assert_eq!((first.limit(), second.limit()), (100_000, 2));
 }

@@ -1,0 +1,225 @@
+//! The flows of a queue, and what each knows of the others.
+//!
+//! A *flow* is the traffic that shares one limit: a route, or one fair-share key on a route once that
+//! key has been refused repeatedly. A queue with a fixed limit uses the shared flow alone.
+
+use std::{collections::VecDeque, fmt::Display, sync::Arc, time::Duration};
+
+use slab::Slab;
+
+use super::{
+    adaptive::{Limiter, Others},
+    estimate::Estimates,
+    sampler::Sampler,
+    trend::Trend,
+};
+use crate::{
+    deadline::{clock::Moment, priority::Priority},
+    policy::key::KeyMap,
+};
+
+/// The flow of requests that have no route, or whose route there is no room for. It is never removed.
+pub(super) const SHARED: usize = 0;
+/// How many other flows there can be.
+const MAX_FLOWS: usize = 1000;
+/// When there are that many, a flow that has had no request for this long gives up its room.
+const IDLE: Duration = Duration::from_secs(10);
+/// A key that is refused twice within this many refusals of its route gets a flow of its own.
+const REFUSALS: usize = 16;
+/// How long a flow counts as suffering or as running, after it was last seen to.
+const RECENT: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub(super) struct Flow {
+    /// A hash of the route, and of the key if the flow is one key's.
+    pub(super) id: u64,
+    pub(super) name: Arc<str>,
+    pub(super) limiter: Limiter,
+    pub(super) estimates: Estimates,
+    pub(super) trend: Trend,
+    pub(super) sampler: Sampler,
+    /// Its requests that run or wait.
+    pub(super) requests: usize,
+    /// That of its latest request.
+    priority: Priority,
+    used: Moment,
+    was_limited: bool,
+    /// The keys that were last refused. `None` for a flow that is one key's.
+    refused: Option<VecDeque<u64>>,
+}
+
+impl Flow {
+    fn new(id: u64, name: Arc<str>, now: Moment) -> Self {
+        Self {
+            id,
+            name,
+            limiter: Limiter::new(now),
+            estimates: Estimates::new(),
+            trend: Trend::default(),
+            sampler: Sampler::default(),
+            requests: 0,
+            priority: Priority::Normal,
+            used: now,
+            was_limited: false,
+            refused: Some(VecDeque::new()),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Flows {
+    pub(super) all: Slab<Flow>,
+    by_id: KeyMap<usize>,
+    /// No search for idle flows is made before this.
+    next_sweep: Moment,
+    /// The flows that have a limit.
+    limited: Vec<usize>,
+    pub(super) changes: Vec<(Arc<str>, bool)>,
+}
+
+/// Both are keyed hashes, so this is as good as hashing the pair.
+fn id_of_key(route: u64, key: u64) -> u64 {
+    route.rotate_left(32) ^ key
+}
+
+impl Flows {
+    pub(super) fn new(now: Moment) -> Self {
+        Self {
+            all: [(SHARED, Flow::new(0, "*".into(), now))].into_iter().collect(),
+            by_id: KeyMap::default(),
+            next_sweep: now,
+            limited: Vec::new(),
+            changes: Vec::new(),
+        }
+    }
+
+    /// The flow for a request that has just arrived. `route` is a hash and a name.
+    #[inline]
+    pub(super) fn find(
+        &mut self,
+        route: Option<(u64, &dyn Display)>,
+        key: Option<u64>,
+        priority: Priority,
+        now: Moment,
+    ) -> usize {
+        let of_route = route.and_then(|(id, name)| match self.by_id.get(&id) {
+            Some(index) => Some(*index),
+            None => self.add(id, name, now),
+        });
+        let index = of_route.unwrap_or(SHARED);
+        let index = key.and_then(|key| self.of_key(index, key)).unwrap_or(index);
+        let flow = &mut self.all[index];
+        (flow.priority, flow.used) = (priority, now);
+        flow.limiter.arrive();
+        index
+    }
+
+    fn of_key(&self, route: usize, key: u64) -> Option<usize> {
+        self.by_id.get(&id_of_key(self.all[route].id, key)).copied()
+    }
+
+    #[cold]
+    fn add(&mut self, id: u64, name: &dyn Display, now: Moment) -> Option<usize> {
+        if self.by_id.len() >= MAX_FLOWS && now >= self.next_sweep {
+            self.next_sweep = now.plus(RECENT);
+            let is_used = |flow: &Flow| flow.requests > 0 || now.since(flow.used) < IDLE;
+            self.all.retain(|index, flow| index == SHARED || is_used(flow));
+            self.by_id.retain(|_, index| self.all.contains(*index));
+            self.recount();
+        }
+        (self.by_id.len() < MAX_FLOWS).then(|| {
+            let index = self.all.insert(Flow::new(id, name.to_string().into(), now));
+            self.by_id.insert(id, index);
+            index
+        })
+    }
+
+    /// Takes note that a request of `key` was refused, and says whether that counts against flow `index`.
+    pub(super) fn blame_refusal(&mut self, index: usize, key: u64, now: Moment) -> bool {
+        if self.of_key(index, key).is_some() {
+            return false;
+        }
+        let Flow { id, name, refused: Some(refused), .. } = &mut self.all[index] else {
+            return true;
+        };
+        if !refused.contains(&key) {
+            refused.truncate(REFUSALS - 1);
+            refused.push_front(key);
+            return true;
+        }
+        let (id, name) = (id_of_key(*id, key), format!("{name}, for one key"));
+        self.add(id, &name, now).map(|own| self.all[own].refused = None).is_none()
+    }
+
+    /// Has the limiter of flow `index` make its decision, and the others do their part.
+    pub(super) fn decide(&mut self, index: usize, now: Moment) {
+        let (priority, need) = (self.all[index].priority, self.all[index].limiter.need(now));
+        if let Some(need) = need {
+            let lower = self.all.iter_mut().filter(|(_, flow)| flow.priority < priority);
+            lower.for_each(|(_, flow)| flow.limiter.give_way(need, now));
+            self.recount();
+        }
+        let was_open = self.all[index].limiter.is_open();
+        let probes = if was_open {
+            let defers = self.defers(index);
+            self.all[index].limiter.decide_open(defers, now)
+        } else {
+            let others = self.others(index, now);
+            self.all[index].limiter.decide(&others, now)
+        };
+        if probes {
+            self.all.iter_mut().for_each(|(_, flow)| flow.limiter.join_probe(now));
+        }
+        if probes || !was_open {
+            self.recount();
+        }
+    }
+
+    /// Whether flow `index` should see first what comes of the probes under way. It waits for those of a
+    /// lower priority, and for those of its own while it has lost nothing, if they run enough to matter.
+    fn defers(&self, index: usize) -> bool {
+        let Flow { priority, limiter, .. } = &self.all[index];
+        let probing =
+            self.limited.iter().map(|it| &self.all[*it]).filter(|it| it.limiter.is_descending());
+        let first = probing.filter(|it| {
+            it.priority < *priority || (it.priority == *priority && !limiter.is_losing())
+        });
+        2 * first.map(|it| it.limiter.running()).sum::<usize>() > limiter.running()
+    }
+
+    fn others(&self, index: usize, now: Moment) -> Others {
+        let (own, mut others) = (&self.all[index], Others::default());
+        let (mut peers, mut slots) = (1, own.limiter.limit().unwrap_or(0));
+        for (_, Flow { limiter, priority, .. }) in self.all.iter().filter(|it| it.0 != index) {
+            others.any_probes |= limiter.is_descending();
+            others.any_crowds |= limiter.is_descending() || limiter.has_grown();
+            others.follows |= *priority > own.priority && limiter.is_short(now);
+            others.precedes |= *priority < own.priority && limiter.running() > 0;
+            if let Some(limit) = limiter.limit().filter(|_| *priority == own.priority) {
+                // A flow that has lost nothing might not have with no queue either.
+                others.precedes |= limiter.has_lost() && !own.limiter.has_lost();
+                (peers, slots) = (peers + 1, slots + limit);
+            }
+        }
+        Others { mean_limit: (peers > 1).then(|| slots as f64 / f64::from(peers)), ..others }
+    }
+
+    fn recount(&mut self) {
+        self.limited.clear();
+        for (index, flow) in &mut self.all {
+            let is_limited = !flow.limiter.is_open();
+            if std::mem::replace(&mut flow.was_limited, is_limited) != is_limited {
+                self.changes.push((flow.name.clone(), is_limited));
+                if is_limited {
+                    flow.estimates = Estimates::new();
+                }
+            }
+            self.limited.extend(is_limited.then_some(index));
+        }
+    }
+
+    /// The flows that have a limit.
+    pub(super) fn limited(&self) -> &[usize] {
+        &self.limited
+    }
+}

@@ -1,0 +1,370 @@
+//! Who runs, who waits and who is refused: the one scheduler over all flows.
+
+use std::{
+    fmt::{self, Display},
+    time::Duration,
+};
+
+use super::{
+    adaptive::{Outcome, Sample},
+    choice::{Chooser, Situation},
+    flows::{Flows, SHARED},
+    gate::{Arrival, Claim, Effects, Options, Seat},
+    gauges::Gauges,
+    line::{Class, Line, Status},
+    slots::Slots,
+};
+use crate::{deadline::clock::Moment, policy::latency::Latency};
+
+/// The key of the waiters that there is no room to tell apart. They have one share between them.
+const OVERFLOW: u64 = 0;
+
+/// The settings that all clones of a layer share.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Limits {
+    /// The least that a flow's limit may be. `None` for a fixed queue, whose flows have none.
+    pub(super) min: Option<usize>,
+    /// How many requests may run in all, and how many may wait.
+    pub(super) max: usize,
+    pub(super) capacity: usize,
+}
+
+pub(super) struct State {
+    pub(super) limits: Limits,
+    pub(super) line: Line,
+    pub(super) flows: Flows,
+    /// Of the successes of all flows.
+    pub(super) latency: Latency,
+    /// That of the latest waiter's layer, since clones of a layer can differ.
+    newest_first: bool,
+    /// A flow with room had to wait for the total. So a slot that ends may be any flow's.
+    is_capped: bool,
+    gauges: Gauges,
+}
+
+impl fmt::Debug for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("State")
+            .field("limits", &self.limits)
+            .field("waiting", &self.line.len)
+            .finish_non_exhaustive()
+    }
+}
+
+pub(super) enum Entered {
+    Running(Claim),
+    /// With how soon the waiter should look again, if time alone can give its flow room.
+    Waiting {
+        index: usize,
+        patience: Option<Duration>,
+    },
+}
+
+/// The name and the value of a setting whose limit has been reached.
+type Full = (&'static str, usize);
+
+impl State {
+    pub(super) fn new(limits: Limits) -> Self {
+        Self {
+            limits,
+            line: Line::new(),
+            flows: Flows::new(Moment::now()),
+            latency: Latency::new(1),
+            newest_first: false,
+            is_capped: false,
+            gauges: Gauges::default(),
+        }
+    }
+
+    #[cfg(feature = "serde")]
+    pub(super) fn set_limits(&mut self, limits: Limits, slots: &Slots, effects: &mut Effects) {
+        (self.limits, self.is_capped) = (limits, true);
+        self.dispatch(SHARED, slots, Moment::now(), effects);
+        self.report(effects);
+    }
+
+    /// The sum of the limits of the flows that have one, or the cap on the total if none has.
+    pub(super) fn limit(&self) -> usize {
+        let limits = self.flows.limited().iter().filter_map(|flow| self.limit_of(*flow));
+        limits.reduce(usize::saturating_add).map_or(self.limits.max, |it| it.min(self.limits.max))
+    }
+
+    fn limit_of(&self, flow: usize) -> Option<usize> {
+        let limit = self.flows.all[flow].limiter.limit()?;
+        Some(limit.clamp(self.limits.min?, self.limits.max))
+    }
+
+    #[inline]
+    fn has_room(&mut self, flow: usize, now: Moment) -> bool {
+        let limiter = &mut self.flows.all[flow].limiter;
+        self.limits.min.is_none_or(|min| limiter.has_room(min, now))
+    }
+
+    /// Takes a slot if one is free, or else a place in line.
+    #[inline]
+    pub(super) fn enter(
+        &mut self,
+        arrival: &Arrival,
+        route: Option<(u64, &dyn Display)>,
+        key: Option<u64>,
+        options: &Options,
+        slots: &Slots,
+        effects: &mut Effects,
+    ) -> Result<Entered, Full> {
+        let Arrival { priority, at: now, .. } = *arrival;
+        let (mut flow, mut is_timed) = (SHARED, false);
+        if self.limits.min.is_some() {
+            flow = self.flows.find(route, key, priority, now);
+            let own = &self.flows.all[flow];
+            is_timed = !own.limiter.is_open() || own.sampler.picks(now);
+        }
+        if is_timed {
+            if self.gauges.begin(arrival.site) {
+                self.report(effects);
+            }
+            self.review(flow, now, effects);
+            self.dispatch(flow, slots, now, effects);
+        }
+        let class = Class { flow, priority, key };
+        if self.line.backlog(flow).len == 0 && self.has_room(flow, now) && slots.take_or_contend() {
+            return Ok(Entered::Running(self.claim(class, is_timed, false, now)));
+        }
+        self.newest_first = options.newest_first;
+        let index = self.line_up(arrival, class, options, effects);
+        self.dispatch(flow, slots, now, effects);
+        let limiter = &mut self.flows.all[flow].limiter;
+        limiter.delay(now);
+        let patience = self.limits.min.map(|_| limiter.patience());
+        Ok(Entered::Waiting { index: index?, patience })
+    }
+
+    /// Counts a slot that has been taken against its key and its flow.
+    #[inline]
+    fn claim(&mut self, class: Class, is_timed: bool, has_waited: bool, now: Moment) -> Claim {
+        class.key.into_iter().for_each(|key| self.line.hold(key));
+        let seat = self.limits.min.map(|_| {
+            let flow = &mut self.flows.all[class.flow];
+            flow.requests += 1;
+            let (epoch, is_limited) =
+                (flow.limiter.start(has_waited, now), !flow.limiter.is_open());
+            Seat { flow: class.flow, id: flow.id, epoch, is_timed, is_limited }
+        });
+        Claim { key: class.key, seat }
+    }
+
+    /// Frees a slot, and passes it on.
+    #[inline]
+    pub(super) fn release(&mut self, claim: Claim, slots: &Slots, effects: &mut Effects) {
+        claim.key.into_iter().for_each(|key| self.line.release(key));
+        if let Some(seat) = claim.seat {
+            let flow = &mut self.flows.all[seat.flow];
+            flow.requests -= 1;
+            flow.limiter.end(seat.epoch);
+        }
+        slots.free();
+        if self.line.len > 0 {
+            self.dispatch(claim.seat.map_or(SHARED, |it| it.flow), slots, Moment::now(), effects);
+        }
+    }
+
+    /// Tells the limiter of a request's flow how the request ended.
+    pub(super) fn record(
+        &mut self,
+        class: Class,
+        sample: &Sample,
+        slots: &Slots,
+        now: Moment,
+        effects: &mut Effects,
+    ) {
+        let Class { flow, key, .. } = class;
+        let refused = key.filter(|_| sample.outcome == Outcome::Refused);
+        if self.limits.min.is_some()
+            && refused.is_none_or(|key| self.flows.blame_refusal(flow, key, now))
+        {
+            self.flows.all[flow].limiter.record(sample, now);
+            self.review(flow, now, effects);
+            self.dispatch(flow, slots, now, effects);
+        }
+    }
+
+    /// Has the limiter of `flow` make any decision that is due, and reports what has changed.
+    fn review(&mut self, flow: usize, now: Moment, effects: &mut Effects) {
+        if self.flows.all[flow].limiter.is_due(self.line.backlog(flow).len > 0, now) {
+            self.flows.decide(flow, now);
+            // Other flows may have got room.
+            self.is_capped = true;
+            self.report(effects);
+            for (route, is_limited) in self.flows.changes.drain(..) {
+                self.gauges.log(&route, is_limited, effects);
+            }
+        }
+    }
+
+    fn report(&mut self, effects: &mut Effects) {
+        let values = self.limits.min.map(|_| [self.limit(), self.flows.limited().len()]);
+        self.gauges.set(values.unwrap_or_default(), effects);
+    }
+
+    /// Adds a waiter.
+    fn line_up(
+        &mut self,
+        arrival: &Arrival,
+        mut class: Class,
+        options: &Options,
+        effects: &mut Effects,
+    ) -> Result<usize, Full> {
+        if class.key.is_some()
+            && self.line.keys >= options.max_keys
+            && self.line.find(class).is_none()
+        {
+            // Only keys that compete with it may keep it out, and not those of a lower priority or of
+            // another flow.
+            let rival = self.line.last_lane().map(|lane| lane.class);
+            if rival.is_none_or(|it| it.flow == class.flow && it.priority >= class.priority) {
+                return Err(("max_keys", options.max_keys));
+            }
+            class.key = Some(OVERFLOW);
+        }
+        let capacity = self.limits.capacity;
+        let (full, room) = match options.fail_fast {
+            true => (("capacity", capacity), capacity),
+            false => {
+                (("max_blocked", options.max_blocked), capacity.saturating_add(options.max_blocked))
+            }
+        };
+        if self.line.len >= room {
+            let victim = self.victim(class).ok_or(full)?;
+            self.settle(victim, Status::Displaced, effects);
+        }
+        let status = match arrival.is_background {
+            false => Status::Queued,
+            true if self.line.within_capacity() < capacity => Status::Accepted,
+            true => Status::Blocked,
+        };
+        self.flows.all[class.flow].requests += 1;
+        Ok(self.line.push(class, arrival.at, arrival.deadline, status))
+    }
+
+    /// The waiter that gives up its place in a full line for a request of `class`.
+    fn victim(&self, class: Class) -> Option<usize> {
+        let (last, own) =
+            (self.line.last_lane()?, self.line.find(class).map(|it| &self.line.lanes[it]));
+        let is_outranked = last.class.priority < class.priority
+            || (last.class.priority == class.priority && last.len > own.map_or(0, |it| it.len) + 1);
+        // An adaptive queue serves the newest, so it would rather have the newcomer than its oldest.
+        let prefers_new = self.limits.min.is_some() && self.newest_first;
+        let lane = if is_outranked { last } else { own.filter(|_| prefers_new)? };
+        let victim = if prefers_new { lane.oldest } else { lane.newest }?;
+        (self.line.waiters[victim].status != Status::Accepted).then_some(victim)
+    }
+
+    /// Takes a waiter out of the line.
+    pub(super) fn settle(&mut self, index: usize, status: Status, effects: &mut Effects) {
+        let flow = self.line.lanes[self.line.waiters[index].lane].class.flow;
+        effects.wake(self.line.settle(index, status));
+        let (own, backlog) = (&mut self.flows.all[flow], self.line.backlog(flow));
+        own.requests -= 1;
+        if !matches!(status, Status::Granted(_)) {
+            own.limiter.lose(Moment::now());
+        }
+        if backlog.len == 0 {
+            own.trend.forget(&backlog);
+        }
+    }
+
+    /// Gives free slots to waiters, after a change to `flow`.
+    pub(super) fn dispatch(
+        &mut self,
+        flow: usize,
+        slots: &Slots,
+        now: Moment,
+        effects: &mut Effects,
+    ) {
+        while let Some(lane) = self.next_lane(flow, now) {
+            if !slots.take_or_contend() {
+                self.is_capped = true;
+                break;
+            }
+            if !self.grant(lane, slots, now, effects) {
+                slots.free();
+            }
+        }
+        while let Some(waker) = self.line.unblock(self.limits.capacity) {
+            effects.wake(waker);
+        }
+        if self.line.len == 0 {
+            slots.clear_contention();
+        }
+    }
+
+    /// The lane whose turn it is, among the flows that have room.
+    fn next_lane(&mut self, changed: usize, now: Moment) -> Option<usize> {
+        if !self.is_capped {
+            let has_turn = self.line.backlog(changed).len > 0 && self.has_room(changed, now);
+            return has_turn.then(|| self.line.next_lane(changed))?;
+        }
+        let (mut best, mut from) = (None::<usize>, SHARED);
+        while let Some(flow) = self.line.next_flow(from) {
+            let lane = self.has_room(flow, now).then(|| self.line.next_lane(flow)).flatten();
+            best = best.into_iter().chain(lane).min_by_key(|it| self.line.lanes[*it].rank());
+            from = flow + 1;
+        }
+        self.is_capped = best.is_some();
+        best
+    }
+
+    /// Gives the slot that has been taken to a waiter of `lane`, or else removes one that cannot use it.
+    fn grant(
+        &mut self,
+        mut lane: usize,
+        slots: &Slots,
+        now: Moment,
+        effects: &mut Effects,
+    ) -> bool {
+        let flow = self.line.lanes[lane].class.flow;
+        let oldest = self.line.lanes[lane].oldest.expect("it has a waiter");
+        // Remove waiters that have expired but have not been polled yet.
+        if self.line.waiters[oldest].deadline.is_some_and(|it| it.moment() <= now) {
+            self.settle(oldest, Status::PassedOver { needed: Duration::ZERO }, effects);
+            return false;
+        }
+        let (backlog, limit) = (self.line.backlog(flow), self.limit_of(flow));
+        let is_adaptive = self.limits.min.is_some();
+        let mut chosen = oldest;
+        // Where a limit has been lifted, there is room for all and nothing to choose.
+        if !is_adaptive || limit.is_some() || slots.in_use() + backlog.len > slots.limit() + 1 {
+            let own = &mut self.flows.all[flow];
+            let usual = own.estimates.mean().unwrap_or_default();
+            let starves_keys = own.trend.starves_keys(&backlog, usual, now);
+            let at = Situation {
+                now,
+                slots: limit.unwrap_or(self.limits.max) as f64 / backlog.lanes as f64,
+                is_probing: own.limiter.is_probing(),
+                newest_first: self.newest_first
+                    && (!is_adaptive || own.trend.loses_waiters(&backlog, usual, now)),
+            };
+            // With too many keys to take turns in time, the newest goes first among them too.
+            let newest = self.line.lanes[lane].newest.expect("it has a waiter");
+            if backlog.lanes > 1 && (starves_keys || !self.chooser(lane, &at).can_finish(newest)) {
+                lane = self.line.last_peer(lane);
+            }
+            let choice = self.chooser(lane, &at).choose().expect("it has a waiter");
+            while let Some(oldest) =
+                self.line.lanes[lane].oldest.filter(|it| choice.passes_over && *it != choice.index)
+            {
+                let needed = self.chooser(lane, &at).needed(oldest);
+                self.settle(oldest, Status::PassedOver { needed }, effects);
+            }
+            chosen = choice.index;
+        }
+        let claim = self.claim(self.line.lanes[lane].class, true, true, now);
+        self.settle(chosen, Status::Granted(claim), effects);
+        true
+    }
+
+    fn chooser<'a>(&'a mut self, lane: usize, at: &'a Situation) -> Chooser<'a> {
+        let lane = &self.line.lanes[lane];
+        let estimates = &mut self.flows.all[lane.class.flow].estimates;
+        Chooser { line: &self.line, lane, estimates, at }
+    }
+}
