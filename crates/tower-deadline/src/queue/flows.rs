@@ -168,7 +168,13 @@ impl Flows {
             self.all[index].limiter.decide(&others, now)
         };
         if probes {
-            self.all.iter_mut().for_each(|(_, flow)| flow.limiter.join_probe(now));
+            let nearness = self.all[index].limiter.nearness();
+            for (_, flow) in &mut self.all {
+                // A flow of a higher priority is not held back for this one's sake.
+                if flow.priority <= priority || !flow.limiter.is_open() {
+                    flow.limiter.join_probe(nearness, now);
+                }
+            }
         }
         if probes || !was_open {
             self.recount();
@@ -176,13 +182,14 @@ impl Flows {
     }
 
     /// Whether flow `index` should see first what comes of the probes under way. It waits for those of a
-    /// lower priority, and for those of its own while it has lost nothing, if they run enough to matter.
+    /// lower priority, and for those of its own that it outlasts, if they run enough to matter.
     fn defers(&self, index: usize) -> bool {
         let Flow { priority, limiter, .. } = &self.all[index];
         let probing =
             self.limited.iter().map(|it| &self.all[*it]).filter(|it| it.limiter.is_descending());
         let first = probing.filter(|it| {
-            it.priority < *priority || (it.priority == *priority && !limiter.is_losing())
+            it.priority < *priority
+                || (it.priority == *priority && limiter.outlasts(it.limiter.nearness()))
         });
         2 * first.map(|it| it.limiter.running()).sum::<usize>() > limiter.running()
     }
@@ -196,8 +203,7 @@ impl Flows {
             others.follows |= *priority > own.priority && limiter.is_short(now);
             others.precedes |= *priority < own.priority && limiter.running() > 0;
             if let Some(limit) = limiter.limit().filter(|_| *priority == own.priority) {
-                // A flow that has lost nothing might not have with no queue either.
-                others.precedes |= limiter.has_lost() && !own.limiter.has_lost();
+                others.precedes |= own.limiter.outlasts(limiter.nearness());
                 (peers, slots) = (peers + 1, slots + limit);
             }
         }

@@ -192,7 +192,11 @@ impl Law {
             Some(mean) => (mean / self.limit).max(0.92 * lost),
             None => lost,
         };
-        let precedence = if others.precedes && !signs.is_near() { PRECEDENCE } else { 1.0 };
+        let precedence = if others.precedes && !others.any_probes && !signs.is_near() {
+            PRECEDENCE
+        } else {
+            1.0
+        };
         HEADROOM * due.min(1.3) * precedence
     }
 }

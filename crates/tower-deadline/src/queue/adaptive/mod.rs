@@ -233,15 +233,7 @@ impl Limiter {
         if has_signs && defers {
             signs.excuse(0.0, 0.0);
         } else if has_signs {
-            // After a surge, go back to about what has been served. Otherwise that says nothing.
-            let limit = match signs.is_refusing() {
-                true => 0.85 * signs.calm.need,
-                false if signs.calm.has_surged(now) => {
-                    (1.25 * signs.calm.need).max(UNKNOWN).min(running / 2.0)
-                }
-                false => running / 2.0,
-            };
-            self.begin(limit, self.signs.recent.cost(), now);
+            self.begin(self.first_limit(now), self.signs.recent.cost(), now);
         }
         has_signs && !defers
     }
@@ -273,7 +265,18 @@ impl Limiter {
         matches!((before, self.law.phase), (Phase::Holding(_), Phase::Probing(_)))
     }
 
-    fn begin(&mut self, limit: f64, unlimited: f64, now: Moment) {
+    /// Where a probe begins. After a surge, that is about what has been served. Otherwise the service has
+    /// changed, and that says nothing.
+    fn first_limit(&self, now: Moment) -> f64 {
+        let (calm, half) = (&self.signs.calm, self.running as f64 / 2.0);
+        match self.signs.is_refusing() {
+            true => 0.85 * calm.need,
+            false if calm.has_surged(now) => (1.25 * calm.need).max(UNKNOWN).min(half),
+            false => half,
+        }
+    }
+
+    fn begin(&mut self, limit: f64, cost: f64, now: Moment) {
         // One round is enough to clear a flow that was calm, and was then suddenly slow.
         let Signs { calm, growth, recent, .. } = &self.signs;
         let is_likely =
@@ -281,7 +284,12 @@ impl Limiter {
         let is_deep = is_likely && !self.signs.is_refusing();
         self.last_loss = (recent.lost() > 0.1).then_some(now);
         (self.limited_since, self.last_wait, self.delayed) = (now, now, 0.0);
-        self.law.probe(limit, unlimited, is_deep);
+        self.law.probe(limit, cost, is_deep);
+        self.restart(now);
+    }
+
+    fn probe_again(&mut self, now: Moment) {
+        self.law.probe(self.law.limit / 2.0, self.signs.recent.cost(), true);
         self.restart(now);
     }
 
@@ -310,9 +318,15 @@ impl Limiter {
         self.is_open() && self.running as f64 >= 2.0 * self.signs.calm.need.max(UNKNOWN)
     }
 
-    /// Whether it has lost a request since just before it got its limit.
-    pub(super) fn has_lost(&self) -> bool {
-        self.last_loss.is_some()
+    /// Whether it has lost nothing, and its deadlines are much further off than those of a flow with this
+    /// `nearness`. With no queue, the other flow would fail first and this one might never, so it goes first.
+    pub(super) fn outlasts(&self, nearness: f64) -> bool {
+        let has_lost = if self.is_open() { self.signs.is_losing } else { self.last_loss.is_some() };
+        !has_lost && 1.5 * self.nearness() < nearness
+    }
+
+    pub(super) fn nearness(&self) -> f64 {
+        self.signs.nearness()
     }
 
     pub(super) fn is_short(&self, now: Moment) -> bool {
@@ -328,19 +342,19 @@ impl Limiter {
         }
     }
 
-    pub(super) fn is_losing(&self) -> bool {
-        self.signs.is_losing
-    }
-
     /// Another flow has begun to probe. Neither limit shows what it is worth while the other flow takes up
-    /// the slack, so this one joins in if it too has more than it can serve.
-    pub(super) fn join_probe(&mut self, now: Moment) {
+    /// the slack, so this one joins in if it too has more than it can serve. `nearness` is the other's.
+    pub(super) fn join_probe(&mut self, nearness: f64, now: Moment) {
+        let Signs { calm, growth, recent, .. } = &self.signs;
+        let is_growing = growth.stuck_rate().is_some() && self.has_grown() && calm.has_surged(now);
         match self.law.phase {
             Phase::Holding(hold) if hold.rounds >= RESTED && self.is_short(now) => {
-                self.law.probe(self.law.limit / 2.0, self.signs.recent.cost(), true);
-                self.restart(now);
+                self.probe_again(now);
             }
-            Phase::Open if self.signs.recent.lost() > 0.25 => self.signs.end_excuse(),
+            Phase::Open if is_growing && !self.outlasts(nearness) => {
+                self.begin(self.first_limit(now), recent.cost(), now);
+            }
+            Phase::Open if recent.lost() > 0.25 => self.signs.end_excuse(),
             _ => {}
         }
     }
@@ -359,8 +373,17 @@ impl Limiter {
         };
         if self.is_open() && is_suspect && !self.signs.is_excused() {
             self.begin(self.running as f64 / 2.0, f64::INFINITY, now);
-        } else if need > Need::Short {
-            self.join_probe(now);
+        } else if let Phase::Holding(hold) = self.law.phase {
+            // If its unloaded cost was measured in a crowd, it aims too high to give way. With each check
+            // that is less likely.
+            let rested = if need == Need::Short {
+                RESTED << (self.law.probes - 1).clamp(0, 8)
+            } else {
+                RESTED
+            };
+            if hold.rounds >= rested && self.law.limit >= 2.0 {
+                self.probe_again(now);
+            }
         }
     }
 }

@@ -130,8 +130,13 @@ impl Signs {
         self.recent.refused > self.recent.cut
     }
 
+    /// The share of their time that recent successes have used.
+    pub(super) fn nearness(&self) -> f64 {
+        self.nearness / self.seconds.max(f64::MIN_POSITIVE)
+    }
+
     pub(super) fn is_near(&self) -> bool {
-        self.nearness > NEAR * self.seconds
+        self.nearness() > NEAR
     }
 
     /// Whether requests have been slowed so much that their deadlines are at risk.
