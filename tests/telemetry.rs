@@ -333,3 +333,33 @@ async fn callers_that_leave_are_counted() {
             .contains("# HELP tower_deadline_callers_gone_total Requests whose caller left")
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_adaptive_queue_tells_which_route_it_limits_and_for_how_long() {
+    let (telemetry, queue) = (Telemetry::capture(), QueueLayer::adaptive());
+    let pool = std::sync::Arc::new(tokio::sync::Semaphore::new(4));
+    let service = queue.layer(service_fn(move |_| {
+        pool.clone().acquire_owned().then(|held| sleep(ms(50)).map(|()| held.map(drop)))
+    }));
+    let assert_gauges = |limit: usize, routes: usize| {
+        for (name, value) in [("limit", limit), ("limited_routes", routes)] {
+            let line = format!("tower_deadline_queue_{name}{{layer=\"queue\"}} {value}\n");
+            assert!(telemetry.metrics().contains(&line), "no {line} in\n{}", telemetry.metrics());
+        }
+    };
+    for _ in 0..1000 {
+        let mut request = to("http://user:secret@stock:80/", &[]);
+        request.set_deadline(Some(after(1000)));
+        start(&service, request);
+        sleep(ms(6)).await;
+    }
+    assert!(queue.limit() <= 8);
+    assert_gauges(queue.limit(), 1);
+    sleep(ms(5000)).await;
+    assert_gauges(queue.limit(), 0);
+    let events = Vec::from_iter(logs().lines().filter(|it| it.contains("INFO")).map(String::from));
+    let fields = r#"layer="queue" route="stock:80""#;
+    assert!(events[0].ends_with(&format!("limiting a route that shows signs of overload {fields}")));
+    assert!(events[1].ends_with(&format!("lifted the limit of a route {fields}")));
+    assert_eq!((events.len(), queue.limit()), (2, 100_000));
+}

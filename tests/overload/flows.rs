@@ -149,6 +149,15 @@ async fn a_limit_is_lifted_once_the_overload_is_over() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_limit_is_lifted_from_a_route_that_gets_no_more_requests() {
+    let queue = QueueLayer::adaptive();
+    marked(&client(&queue, backend()), (160.0, 10.0), |_| (true, post("/", &[("pool", "")]))).await;
+    assert!(queue.limit() <= 8, "{}", queue.limit());
+    sleep(ms(2000)).await;
+    assert_eq!(queue.limit(), 100_000);
+}
+
+#[tokio::test(start_paused = true)]
 async fn with_no_limit_a_request_neither_waits_nor_yields() {
     let service = QueueLayer::adaptive().layer(service_fn(async |_: Plain| Ok::<_, BoxError>(())));
     assert!((0..1000).all(|_| service.clone().oneshot(within(100)).now_or_never().is_some()));

@@ -26,8 +26,8 @@ const MAX_FLOWS: usize = 1000;
 const IDLE: Duration = Duration::from_secs(10);
 /// A key that is refused twice within this many refusals of its route gets a flow of its own.
 const REFUSALS: usize = 16;
-/// How long a flow counts as suffering or as running, after it was last seen to.
-const RECENT: Duration = Duration::from_secs(1);
+/// The least time between two searches for such flows.
+const SWEEP: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Flow {
@@ -40,8 +40,9 @@ pub(super) struct Flow {
     pub(super) sampler: Sampler,
     /// Its requests that run or wait.
     pub(super) requests: usize,
-    /// That of its latest request.
+    /// That of most of its recent requests, and by how many they lead. A few callers cannot change it.
     priority: Priority,
+    lead: u8,
     used: Moment,
     was_limited: bool,
     /// The keys that were last refused. `None` for a flow that is one key's.
@@ -59,10 +60,21 @@ impl Flow {
             sampler: Sampler::default(),
             requests: 0,
             priority: Priority::Normal,
+            lead: 0,
             used: now,
             was_limited: false,
             refused: Some(VecDeque::new()),
         }
+    }
+
+    #[inline]
+    fn arrive(&mut self, priority: Priority, now: Moment) {
+        if self.lead == 0 {
+            self.priority = priority;
+        }
+        self.lead = self.lead.saturating_add_signed(if priority == self.priority { 1 } else { -1 });
+        self.used = now;
+        self.limiter.arrive();
     }
 }
 
@@ -74,6 +86,7 @@ pub(super) struct Flows {
     next_sweep: Moment,
     /// The flows that have a limit.
     limited: Vec<usize>,
+    /// The names of those that have got a limit or lost it, until that is logged.
     pub(super) changes: Vec<(Arc<str>, bool)>,
 }
 
@@ -108,9 +121,7 @@ impl Flows {
         });
         let index = of_route.unwrap_or(SHARED);
         let index = key.and_then(|key| self.of_key(index, key)).unwrap_or(index);
-        let flow = &mut self.all[index];
-        (flow.priority, flow.used) = (priority, now);
-        flow.limiter.arrive();
+        self.all[index].arrive(priority, now);
         index
     }
 
@@ -121,7 +132,7 @@ impl Flows {
     #[cold]
     fn add(&mut self, id: u64, name: &dyn Display, now: Moment) -> Option<usize> {
         if self.by_id.len() >= MAX_FLOWS && now >= self.next_sweep {
-            self.next_sweep = now.plus(RECENT);
+            self.next_sweep = now.plus(SWEEP);
             let is_used = |flow: &Flow| flow.requests > 0 || now.since(flow.used) < IDLE;
             self.all.retain(|index, flow| index == SHARED || is_used(flow));
             self.by_id.retain(|_, index| self.all.contains(*index));
@@ -210,12 +221,14 @@ impl Flows {
         Others { mean_limit: (peers > 1).then(|| slots as f64 / f64::from(peers)), ..others }
     }
 
+    /// Brings the list of the flows that have a limit up to date.
     fn recount(&mut self) {
         self.limited.clear();
         for (index, flow) in &mut self.all {
             let is_limited = !flow.limiter.is_open();
             if std::mem::replace(&mut flow.was_limited, is_limited) != is_limited {
                 self.changes.push((flow.name.clone(), is_limited));
+                // What was learned of its requests was learned in a crowd.
                 if is_limited {
                     flow.estimates = Estimates::new();
                 }

@@ -10,7 +10,7 @@ use super::{
     state::Limits,
 };
 use crate::{
-    deadline::sources::BoxError, kit::entry::Entry, policy::key::PerKey, util::callback::Callback,
+    deadline::{clock::Moment, sources::BoxError}, kit::entry::Entry, policy::key::PerKey, util::callback::Callback,
 };
 
 /// Limits concurrency, with a line that holds its goodput in overload. See the [module](super) for
@@ -245,7 +245,10 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
     /// that have a limit, or `max_concurrency` while none has.
     pub fn limit(&self) -> usize {
         match self.gate.is_adaptive() {
-            true => self.gate.state.lock().limit(),
+            true => self.gate.update(|state, effects| {
+                state.catch_up(Moment::now(), effects);
+                state.limit()
+            }),
             false => self.gate.slots.limit(),
         }
     }

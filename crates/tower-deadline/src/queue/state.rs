@@ -187,16 +187,25 @@ impl State {
         }
     }
 
-    /// Has the limiter of `flow` make any decision that is due, and reports what has changed.
+    /// Has the limiter of `flow` make any decision that is due.
     fn review(&mut self, flow: usize, now: Moment, effects: &mut Effects) {
         if self.flows.all[flow].limiter.is_due(self.line.backlog(flow).len > 0, now) {
             self.flows.decide(flow, now);
             // Other flows may have got room.
             self.is_capped = true;
-            self.report(effects);
-            for (route, is_limited) in self.flows.changes.drain(..) {
-                self.gauges.log(&route, is_limited, effects);
-            }
+            self.catch_up(now, effects);
+        }
+    }
+
+    /// Lifts the limits of flows that have had no request to tell them the time, and reports what has changed.
+    pub(super) fn catch_up(&mut self, now: Moment, effects: &mut Effects) {
+        let is_over = |flow: &&usize| self.line.backlog(**flow).len == 0 && self.flows.all[**flow].limiter.is_quiet(now);
+        for flow in Vec::from_iter(self.flows.limited().iter().filter(is_over).copied()) {
+            self.flows.decide(flow, now);
+        }
+        self.report(effects);
+        for (route, is_limited) in self.flows.changes.drain(..) {
+            self.gauges.log(&route, is_limited, effects);
         }
     }
 

@@ -212,12 +212,16 @@ impl Limiter {
         now.since(moment) <= duration(QUIET * self.signs.usual())
     }
 
+    pub(super) fn is_quiet(&self, now: Moment) -> bool {
+        !self.is_recent(self.last_wait, now)
+    }
+
     /// Whether it is time to [`decide`](Self::decide).
     pub(super) fn is_due(&self, has_waiters: bool, now: Moment) -> bool {
         self.is_round_over()
             || match self.is_open() {
                 true => self.signs.is_losing || self.signs.is_swamped,
-                false => !has_waiters && !self.is_recent(self.last_wait, now),
+                false => !has_waiters && self.is_quiet(now),
             }
     }
 
