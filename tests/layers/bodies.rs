@@ -167,3 +167,42 @@ async fn only_grpc_loses_the_length_that_a_server_would_declare() {
         assert_eq!((hint.lower(), hint.exact()), (5, exact));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_handlers_body_that_nobody_reads_is_dropped_without_a_poll() {
+    let (log, polls) = Log::pair();
+    let jobs = move || {
+        let log = log.clone();
+        paced(0, iter::repeat_with(move || (log.push(()), data("job")).1))
+    };
+    let server = service_fn(move |_| std::future::ready(Ok::<_, BoxError>(Response::new(jobs()))));
+    let request = get(&[("x-request-timeout-ms", "100")]);
+    let mut body =
+        ReceiverDeadlineLayer::new().layer(server).oneshot(request).await.unwrap().into_body();
+    body.frame().await.unwrap().unwrap();
+    tokio::time::sleep(ms(200)).await;
+    assert_eq!(polls.take().len(), 1);
+    assert_eq!(read(body).await.0, Err(Some(DeadlineExceeded)));
+}
+
+#[test]
+fn a_reader_on_another_runtime_is_woken_when_the_body_is_stopped() {
+    let runtime = || {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .start_paused(true)
+            .build()
+            .unwrap()
+    };
+    let (fetching, reading) = (runtime(), runtime());
+    let server =
+        service_fn(async |_| Ok::<_, BoxError>(Response::new(paced(FOREVER, [data("x")]))));
+    let call = SenderDeadlineLayer::new().layer(server).oneshot(get(&[]));
+    let body = fetching.block_on(async { after(60_000).scope(call).await }).unwrap().into_body();
+    let reader = reading.spawn(read(body));
+    reading.block_on(tokio::task::yield_now());
+    // The deadline passes while the reader's runtime is busy with something else.
+    fetching.block_on(async { tokio::time::sleep(ms(61_000)).await });
+    let ended = reading.block_on(async { tokio::time::timeout(ms(1000), reader).await });
+    assert_eq!(ended.unwrap().unwrap().0, Err(Some(DeadlineExceeded)));
+}

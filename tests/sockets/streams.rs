@@ -4,10 +4,13 @@ use std::convert::Infallible;
 
 use axum::{
     Router,
+    body::Body,
     response::{Sse, sse::Event},
     routing::get,
 };
-use futures_util::StreamExt;
+use futures_util::{StreamExt, stream};
+use http_body_util::BodyExt;
+use tokio::sync::mpsc;
 use tonic::transport::Server;
 use tower_deadline::*;
 
@@ -90,4 +93,32 @@ async fn a_grpc_response_of_a_declared_length_ends_with_status_4_too() {
     let counted = async || ([("content-length", "1000")], ticking_body(b"\0\0\0\0\0", None));
     let address = serve(Router::new().fallback(counted).layer(ReceiverDeadlineLayer::new())).await;
     assert_eq!(raw_grpc(&client(true), address, "Watch", "400m").await, "4");
+}
+
+#[tokio::test]
+async fn a_response_that_arrives_whole_cancels_nothing() {
+    /// Sends the request's cancellation when the server lets go of the body.
+    struct Signal(mpsc::UnboundedSender<Cancellation>, Cancellation);
+
+    impl Drop for Signal {
+        fn drop(&mut self) {
+            self.0.send(self.1.clone()).unwrap();
+        }
+    }
+
+    let (seen, mut signals) = mpsc::unbounded_channel();
+    let handler = async move |cancellation| {
+        let signal = Signal(seen, cancellation);
+        let chunks =
+            stream::iter(["he", "llo"]).map(move |it| (&signal, Ok::<_, Infallible>(it)).1);
+        ([("content-length", "5")], Body::from_stream(chunks))
+    };
+    let address =
+        serve(Router::new().route("/", get(handler)).layer(ReceiverDeadlineLayer::new())).await;
+    for (method, expected) in [("GET", "hello"), ("HEAD", "")] {
+        let request = http::Request::builder().method(method).uri(format!("http://{address}/"));
+        let response = client(false).request(request.body(Body::empty()).unwrap()).await.unwrap();
+        assert_eq!(response.into_body().collect().await.unwrap().to_bytes(), expected);
+        assert_eq!(signals.recv().await.unwrap().reason(), None, "{method}");
+    }
 }

@@ -102,6 +102,7 @@ pub(super) struct Exchange {
     /// Envoy's time, which has yet to start if the request's body has not ended.
     pub(super) envoy: Option<Duration>,
     pub(super) timeout_body: bool,
+    pub(super) is_head: bool,
     pub(super) rival: Option<Rival>,
     pub(super) report: Report,
     pub(super) span: Span,
@@ -145,7 +146,7 @@ impl Exchange {
                     self.caller
                 };
                 let watch = Watch::new(limit, scope, self.report, self.span)
-                    .of_handler()
+                    .of_handler(&response, self.is_head)
                     .observed_by(observers);
                 return DeadlineBody::watch(response, watch, self.responder.protocol, reaper);
             }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use futures_util::{FutureExt, future::Either};
-use http::{HeaderMap, Request, Response, Version};
+use http::{HeaderMap, Method, Request, Response, Version};
 use http_body::Body;
 use sync_wrapper::SyncFuture;
 use tower_service::Service;
@@ -72,6 +72,7 @@ impl<S> ReceiverDeadline<S> {
             caller: Limit::inherited(site, None, Moment::now()),
             envoy: None,
             timeout_body: !settings.rule.head_only,
+            is_head: request.method() == Method::HEAD,
             rival: None,
             report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
             span: layer_span!(

@@ -81,9 +81,8 @@ impl<B: Body + Send + 'static> Wake for OnDeadline<B> {
             if body.upgrade().is_some_and(|body| body.lock().is_awaited()) {
                 tokio::time::sleep(Duration::from_millis(1)).await;
             }
-            if let Some(body) = body.upgrade() {
-                body.lock().as_mut().expire();
-            }
+            let reader = body.upgrade().and_then(|body| body.lock().as_mut().expire());
+            reader.into_iter().for_each(Waker::wake);
         });
     }
 }

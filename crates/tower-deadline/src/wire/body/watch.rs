@@ -3,7 +3,7 @@
 use std::{
     mem,
     pin::Pin,
-    task::{Context, Poll, ready},
+    task::{Context, Poll, Waker, ready},
     time::Duration,
 };
 
@@ -32,6 +32,7 @@ use crate::{
         sources::{BoxError, find_source},
     },
     telemetry::{report::Report, site::Site},
+    util::sync::register,
     wire::{answer::Failure, envelope::Envelopes, protocol::Protocol, transport},
 };
 
@@ -44,10 +45,15 @@ pub(crate) struct Watch {
     observers: Observers,
     /// The longest wait for one frame, and the layer that set it.
     idle: Option<(Duration, Site)>,
-    /// When the reader began to wait for the next frame.
+    /// When the reader began to wait for the next frame, and how to wake it.
     awaited_since: Option<Moment>,
+    reader: Option<Waker>,
+    /// The bytes that a server has yet to write, if it knows. It drops the body after the last of them,
+    /// without asking for its end.
+    owed: Option<u64>,
     is_stalled: bool,
-    /// The body is a handler's, and its work starts with its first poll.
+    /// The body is a handler's, and so is work. That starts with its first poll.
+    is_work: bool,
     is_unstarted: bool,
     /// How a failure is told. `Http` is the way that has no last frame: an error.
     protocol: Protocol,
@@ -68,7 +74,10 @@ impl Watch {
             observers: Observers::default(),
             idle: None,
             awaited_since: None,
+            reader: None,
+            owed: None,
             is_stalled: false,
+            is_work: false,
             is_unstarted: false,
             protocol: Protocol::Http,
             envelopes: Envelopes::default(),
@@ -82,8 +91,13 @@ impl Watch {
         self
     }
 
-    pub(crate) fn of_handler(mut self) -> Self {
-        self.is_unstarted = true;
+    /// For a handler's `response`, to a request that `is_head` or is not.
+    pub(crate) fn of_handler(mut self, response: &Response<impl Body>, is_head: bool) -> Self {
+        let declared = || response.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
+        let has_none = is_head || matches!(response.status().as_u16(), 204 | 304);
+        self.owed =
+            if has_none { Some(0) } else { declared().or(response.body().size_hint().exact()) };
+        (self.is_work, self.is_unstarted) = (true, true);
         self
     }
 
@@ -102,6 +116,7 @@ impl Watch {
         // Trailers that come short of a declared length are malformed HTTP/2, and gRPC needs none.
         if protocol == Protocol::Grpc {
             response.headers_mut().remove(CONTENT_LENGTH);
+            self.owed = None;
         }
         // A status cannot be appended to bytes that are counted or compressed.
         let is_sealed = || {
@@ -123,8 +138,22 @@ impl Watch {
     }
 
     /// Whether to poll the body now would be to start its work after the deadline.
-    pub(super) fn is_too_late_to_start(&mut self) -> bool {
+    fn is_too_late_to_start(&mut self) -> bool {
         mem::take(&mut self.is_unstarted) && self.deadline().is_some_and(Deadline::is_expired)
+    }
+
+    pub(super) fn is_work(&self) -> bool {
+        self.is_work
+    }
+
+    /// Whether the server has had all that it is going to write.
+    pub(super) fn is_delivered(&self) -> bool {
+        self.owed == Some(0)
+    }
+
+    /// The reader's timer goes with this watch. So whoever else ends the body has to wake the reader.
+    pub(super) fn take_reader(&mut self) -> Option<Waker> {
+        self.reader.take()
     }
 
     pub(super) fn is_awaited(&self) -> bool {
@@ -163,7 +192,9 @@ impl Watch {
             None => Err(ready!(self.poll_limits(cx))),
             Some(_) if self.deadline().is_some_and(Deadline::is_expired) => Err(self.expired()),
             Some(frame) => {
-                self.awaited_since = None;
+                (self.awaited_since, self.reader) = (None, None);
+                let len = frame.data_ref().map_or(0, |data| data.len() as u64);
+                self.owed = self.owed.map(|owed| owed.saturating_sub(len));
                 if let Some(data) = frame.data_ref().filter(|_| self.protocol.has_envelopes()) {
                     self.envelopes.advance(data);
                 }
@@ -183,6 +214,7 @@ impl Watch {
     fn poll_limits(&mut self, cx: &mut Context<'_>) -> Poll<BoxError> {
         let now = Moment::now();
         let since = *self.awaited_since.get_or_insert(now);
+        register(&mut self.reader, cx.waker());
         let idle_until = self.idle.map(|(idle, _)| Deadline::on(since).plus(idle));
         let Some(until) = earliest(self.deadline(), idle_until) else {
             return Poll::Pending;

@@ -29,6 +29,9 @@ pin_project! {
         fn drop(this: Pin<&mut Self>) {
             let mut this = this.project();
             if let Some(watch) = this.watch {
+                if watch.is_delivered() {
+                    watch.complete(None);
+                }
                 watch.scope.clean_up(|| this.inner.set(None));
             }
         }
@@ -50,16 +53,16 @@ impl<B> Watched<B> {
 }
 
 impl<B: Body> Watched<B> {
-    /// Ends the body at its deadline, with no reader.
-    pub(super) fn expire(mut self: Pin<&mut Self>) {
+    /// Ends the body at its deadline, in place of its reader. Gives that reader's waker if it is waiting.
+    pub(super) fn expire(mut self: Pin<&mut Self>) -> Option<Waker> {
         let mut this = self.as_mut().project();
-        let (Some(watch), Some(inner)) = (this.watch.as_mut(), this.inner.as_mut().as_pin_mut())
-        else {
-            return;
-        };
-        // If only its end is left to read, nothing has been lost.
+        let (watch, inner) = (this.watch.as_mut()?, this.inner.as_mut().as_pin_mut()?);
+        let reader = watch.take_reader();
+        // A handler's body is work, which stops here. A client's may have arrived whole, with only its end
+        // left to read, and then nothing has been lost.
         let cx = &mut Context::from_waker(Waker::noop());
-        let next = match watch.is_too_late_to_start() {
+        let next = match watch.is_work() {
+            true if watch.is_delivered() => Poll::Ready(None),
             true => Poll::Pending,
             false => watch.scope.enter(|| inner.poll_frame(cx)),
         };
@@ -81,6 +84,7 @@ impl<B: Body> Watched<B> {
             }
         };
         *self.project().last = last.map(Box::new);
+        reader
     }
 
     /// Whether a reader is waiting for a frame, and so will be woken at the deadline.
