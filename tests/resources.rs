@@ -189,3 +189,26 @@ async fn a_replay_holds_no_more_than_its_limit() {
         assert!(peak < (2 * LIMIT + 2 * buffer) as u64, "{peak}");
     }
 }
+
+#[test]
+fn batchers_in_a_row_hold_each_shutdown_ticket_once() {
+    type Stage = tower::util::BoxCloneSyncService<WithDeadline<()>, (), BoxError>;
+    fn stage(layer: BatchLayer<WithDeadline<()>>, next: Stage) -> Stage {
+        Stage::new(layer.layer(service_fn(move |batch: Batch<WithDeadline<()>>| {
+            let calls = Vec::from_iter(batch.into_iter().map(|it| next.clone().oneshot(it)));
+            futures_util::future::try_join_all(calls).map(|it| it.map(|_| BatchResponse::all(())))
+        })))
+    }
+    let peak = |shutdown: Option<Shutdown>| {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let layer = || BatchLayer::new(200, SECOND);
+        let sink = Stage::new(service_fn(async |_| Ok(())));
+        let first = shutdown.iter().fold(layer(), BatchLayer::shutdown);
+        let service = stage(first, stage(layer(), stage(layer(), sink)));
+        let calls = (0..200).map(|_| service.clone().oneshot(WithDeadline::new(())));
+        measure(|| drop(runtime.block_on(futures_util::future::try_join_all(calls)).unwrap()))
+            .bytes_max
+    };
+    let (with, without) = (peak(Some(Shutdown::new())), peak(None));
+    assert!(with < 2 * without, "{with}, {without}");
+}

@@ -359,7 +359,9 @@ async fn an_adaptive_queue_tells_which_route_it_limits_and_for_how_long() {
     assert_gauges(queue.limit(), 0);
     let events = Vec::from_iter(logs().lines().filter(|it| it.contains("INFO")).map(String::from));
     let fields = r#"layer="queue" route="stock:80""#;
-    assert!(events[0].ends_with(&format!("limiting a route that shows signs of overload {fields}")));
+    assert!(
+        events[0].ends_with(&format!("limiting a route that shows signs of overload {fields}"))
+    );
     assert!(events[1].ends_with(&format!("lifted the limit of a route {fields}")));
     assert_eq!((events.len(), queue.limit()), (2, 100_000));
 }

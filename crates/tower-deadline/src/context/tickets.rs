@@ -1,6 +1,7 @@
 //! The proof that a request was accepted, which travels with its context.
 
 use std::{
+    collections::HashSet,
     future::poll_fn,
     mem,
     pin::pin,
@@ -69,9 +70,13 @@ impl Tickets {
         self.iter().for_each(|ticket| ticket.expect_cleanup());
     }
 
-    /// The tickets of work that is done on behalf of all of `members`.
+    /// The tickets of work that is done on behalf of all of `members`, each once.
     pub(crate) fn merge<'a>(members: impl IntoIterator<Item = &'a Self>) -> Self {
-        let all: Vec<_> = members.into_iter().flat_map(Self::iter).cloned().collect();
+        // Members that came out of one earlier batch all have the same list, and lists can overlap.
+        let (mut lists, mut seen) = (HashSet::new(), HashSet::new());
+        let is_new = |it: &&Self| matches!(it, Self::Held(list) if lists.insert(Arc::as_ptr(list)));
+        let all = members.into_iter().filter(is_new).flat_map(Self::iter);
+        let all = Vec::from_iter(all.filter(|it| seen.insert(Arc::as_ptr(it))).cloned());
         if all.is_empty() { Self::None } else { Self::Held(all.into()) }
     }
 

@@ -10,7 +10,10 @@ use super::{
     state::Limits,
 };
 use crate::{
-    deadline::{clock::Moment, sources::BoxError}, kit::entry::Entry, policy::key::PerKey, util::callback::Callback,
+    deadline::{clock::Moment, sources::BoxError},
+    kit::entry::Entry,
+    policy::key::PerKey,
+    util::callback::Callback,
 };
 
 /// Limits concurrency, with a line that holds its goodput in overload. See the [module](super) for

@@ -199,7 +199,9 @@ impl State {
 
     /// Lifts the limits of flows that have had no request to tell them the time, and reports what has changed.
     pub(super) fn catch_up(&mut self, now: Moment, effects: &mut Effects) {
-        let is_over = |flow: &&usize| self.line.backlog(**flow).len == 0 && self.flows.all[**flow].limiter.is_quiet(now);
+        let is_over = |flow: &&usize| {
+            self.line.backlog(**flow).len == 0 && self.flows.all[**flow].limiter.is_quiet(now)
+        };
         for flow in Vec::from_iter(self.flows.limited().iter().filter(is_over).copied()) {
             self.flows.decide(flow, now);
         }
