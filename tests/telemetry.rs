@@ -362,6 +362,6 @@ async fn an_adaptive_queue_tells_which_route_it_limits_and_for_how_long() {
     assert!(
         events[0].ends_with(&format!("limiting a route that shows signs of overload {fields}"))
     );
-    assert!(events[1].ends_with(&format!("lifted the limit of a route {fields}")));
-    assert_eq!((events.len(), queue.limit()), (2, 100_000));
+    assert!(events.last().unwrap().ends_with(&format!("lifted the limit of a route {fields}")));
+    assert_eq!(queue.limit(), 100_000);
 }

@@ -87,7 +87,8 @@ const GRPC: (&str, &str) = ("content-type", "application/grpc");
 #[tokio::test(start_paused = true)]
 async fn a_limit_is_for_one_method_destination_or_route() {
     let by_route = ReceiverDeadlineLayer::new().route("/busy", RouteSettings::new());
-    let cases: [(&dyn Fn(&QueueLayer) -> Boxed, _, &[_]); 4] = [
+    type Stack<'a> = &'a dyn Fn(&QueueLayer) -> Boxed;
+    let cases: [(Stack, _, &[_]); 4] = [
         (&|it| server(ReceiverDeadlineLayer::new(), it), ["/s.S/Busy", "/s.S/Free"], &[GRPC]),
         (&|it| server(by_route.clone(), it), ["/busy/1", "/free"], &[]),
         (&|it| client(it, backend()), ["http://busy/", "http://free/"], &[]),
@@ -161,6 +162,31 @@ async fn a_limit_is_lifted_from_a_route_that_gets_no_more_requests() {
 async fn with_no_limit_a_request_neither_waits_nor_yields() {
     let service = QueueLayer::adaptive().layer(service_fn(async |_: Plain| Ok::<_, BoxError>(())));
     assert!((0..1000).all(|_| service.clone().oneshot(within(100)).now_or_never().is_some()));
+}
+
+/// Sends `patient` requests every 10 ms for 30 s, and `other` ones as often while it gives any. Gives the
+/// longest that a patient one took. All have to succeed.
+async fn beside(patient: impl Fn() -> Plain, other: impl Fn(u64) -> Option<Plain>) -> u64 {
+    let (service, mut calls) = (QueueLayer::adaptive().layer(sleeper()), Vec::new());
+    for at in (0..30_000).step_by(10) {
+        calls.push(ended(start(&service, patient())));
+        other(at).into_iter().for_each(|request| drop(start(&service, request)));
+        sleep(ms(10)).await;
+    }
+    let ended = join_all(calls).await;
+    assert!(ended.iter().all(|it| it.0.is_none()));
+    ended.iter().map(|it| it.1).max().unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn impatient_callers_and_hung_calls_hold_back_nobody_else() {
+    let from_the_start = |at| (at < 500).then(|| job(1000, 5));
+    assert_eq!(beside(|| job(1000, 5000), from_the_start).await, 1000);
+    assert_eq!(beside(|| job(300, 2000), |at| (at > 10_000).then(|| job(300, 100))).await, 300);
+    assert_eq!(
+        beside(|| job(600, 2000), |at| (at > 10_000).then(|| job(FOREVER, 2000))).await,
+        600
+    );
 }
 
 #[tokio::test(start_paused = true)]

@@ -102,6 +102,30 @@ fn a_short_spell_of_refusals_or_slowness_is_waited_out() {
 }
 
 #[test]
+fn more_traffic_and_a_slower_dependency_at_once_are_no_overload() {
+    let route = Route::new(50.0, 0.2, 5.0).with(20.0..100.0, Event::Step(3.0));
+    let route = route.with(20.0..22.0, Event::Ramp(10.0)).with(22.0..100.0, Event::Slowdown(10.0));
+    let route = compare(&Service::new(100.0, [Route { sigma: 0.2, ..route }])).0[0];
+    assert!(route.is_sound() && route.lost <= 1.0, "{route:?}");
+}
+
+#[test]
+fn a_higher_route_that_overloads_its_own_pool_leaves_a_lower_one_alone() {
+    let high = Route { priority: Priority::High, ..Route::new(200.0, 0.1, 2.0).on(0) };
+    let low = Route::new(100.0, 0.1, 3.0).with(20.0..60.0, Event::Slowdown(5.0));
+    let low = compare(&Service::new(60.0, [high, low]).sharing(Model::Connections, 10.0)).0[1];
+    assert!(low.is_sound() && !low.is_harmed(), "{low:?}");
+}
+
+#[test]
+fn load_that_is_spread_over_many_routes_is_limited_too() {
+    let routes = vec![Route::new(240.0 / 100.0, 0.1, 1.0).on(0); 100];
+    let service = Service::new(60.0, routes).sharing(CORES, 8.0);
+    let goodput = service.goodput(&adaptive(&service));
+    assert!(goodput >= 80.0, "{goodput}");
+}
+
+#[test]
 fn replicas_that_share_a_backend_keep_its_goodput() {
     for (replicas, least) in [(3, 90.0), (10, 90.0), (30, 70.0)] {
         let service =

@@ -1,12 +1,14 @@
 //! What is known of one call: its deadline, whether it was cut short, and which call made it.
 
 use std::{
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     iter,
+    num::NonZeroU32,
     sync::{Arc, OnceLock},
 };
 
 use futures_util::future::select_all;
-use http::uri::Authority;
+use http::Uri;
 use tokio::sync::Notify;
 
 use super::{limit::Limit, observer::Observers};
@@ -25,18 +27,28 @@ pub enum CancelReason {
     CallerGone,
 }
 
-/// What a receiver knows of its request.
+/// What a receiver knows of its request. It is small, since every record has room for it.
 pub(crate) struct Received {
-    /// The number of the receiver's route that covers it.
-    pub(crate) route: Option<usize>,
-    /// The one in its URI.
-    pub(crate) authority: Option<Authority>,
+    /// The number of the receiver's route that covers it, counted from 1.
+    pub(crate) route: Option<NonZeroU32>,
+    /// A hash of the host and port in its URI.
+    destination: u32,
 }
 
 impl Received {
-    pub(crate) fn was_sent_to(&self, host: &str, port: Option<u16>) -> bool {
-        self.authority.as_ref().is_some_and(|it| (it.host(), it.port_u16()) == (host, port))
+    #[inline]
+    pub(crate) fn new(route: Option<usize>, uri: &Uri) -> Self {
+        let destination = uri.authority().map_or(0, |it| hash((it.host(), it.port_u16())));
+        Self { route: route.and_then(|it| NonZeroU32::new(it as u32 + 1)), destination }
     }
+
+    pub(crate) fn was_sent_to(&self, destination: (&str, Option<u16>)) -> bool {
+        self.destination == hash(destination)
+    }
+}
+
+fn hash(destination: (&str, Option<u16>)) -> u32 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(destination) as u32
 }
 
 /// What made a record.

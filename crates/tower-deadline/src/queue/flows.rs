@@ -10,6 +10,7 @@ use slab::Slab;
 use super::{
     adaptive::{Limiter, Others},
     estimate::Estimates,
+    gate::Key,
     sampler::Sampler,
     trend::Trend,
 };
@@ -24,6 +25,8 @@ pub(super) const SHARED: usize = 0;
 const MAX_FLOWS: usize = 1000;
 /// When there are that many, a flow that has had no request for this long gives up its room.
 const IDLE: Duration = Duration::from_secs(10);
+/// When this many flows miss deadlines at once, they are pooled.
+const MANY: usize = 8;
 /// A key that is refused twice within this many refusals of its route gets a flow of its own.
 const REFUSALS: usize = 16;
 /// The least time between two searches for such flows.
@@ -32,7 +35,8 @@ const SWEEP: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub(super) struct Flow {
     /// A hash of the route, and of the key if the flow is one key's.
-    pub(super) id: u64,
+    id: u64,
+    pub(super) created: Moment,
     pub(super) name: Arc<str>,
     pub(super) limiter: Limiter,
     pub(super) estimates: Estimates,
@@ -44,15 +48,18 @@ pub(super) struct Flow {
     priority: Priority,
     lead: u8,
     used: Moment,
+    /// When one of its requests last ran out of time for what may have been load.
+    missed: Option<Moment>,
     was_limited: bool,
     /// The keys that were last refused. `None` for a flow that is one key's.
-    refused: Option<VecDeque<u64>>,
+    refused: Option<VecDeque<Key>>,
 }
 
 impl Flow {
     fn new(id: u64, name: Arc<str>, now: Moment) -> Self {
         Self {
             id,
+            created: now,
             name,
             limiter: Limiter::new(now),
             estimates: Estimates::new(),
@@ -62,6 +69,7 @@ impl Flow {
             priority: Priority::Normal,
             lead: 0,
             used: now,
+            missed: None,
             was_limited: false,
             refused: Some(VecDeque::new()),
         }
@@ -74,7 +82,7 @@ impl Flow {
         }
         self.lead = self.lead.saturating_add_signed(if priority == self.priority { 1 } else { -1 });
         self.used = now;
-        self.limiter.arrive();
+        self.limiter.arrive(now);
     }
 }
 
@@ -84,6 +92,8 @@ pub(super) struct Flows {
     by_id: KeyMap<usize>,
     /// No search for idle flows is made before this.
     next_sweep: Moment,
+    /// Since when flows are [pooled](Self::is_pooled), and until when at least.
+    pooling: Option<(Moment, Moment)>,
     /// The flows that have a limit.
     limited: Vec<usize>,
     /// The names of those that have got a limit or lost it, until that is logged.
@@ -91,8 +101,8 @@ pub(super) struct Flows {
 }
 
 /// Both are keyed hashes, so this is as good as hashing the pair.
-fn id_of_key(route: u64, key: u64) -> u64 {
-    route.rotate_left(32) ^ key
+fn id_of_key(route: u64, key: Key) -> u64 {
+    route.rotate_left(32) ^ key.get()
 }
 
 impl Flows {
@@ -101,6 +111,7 @@ impl Flows {
             all: [(SHARED, Flow::new(0, "*".into(), now))].into_iter().collect(),
             by_id: KeyMap::default(),
             next_sweep: now,
+            pooling: None,
             limited: Vec::new(),
             changes: Vec::new(),
         }
@@ -111,7 +122,7 @@ impl Flows {
     pub(super) fn find(
         &mut self,
         route: Option<(u64, &dyn Display)>,
-        key: Option<u64>,
+        key: Option<Key>,
         priority: Priority,
         now: Moment,
     ) -> usize {
@@ -119,13 +130,42 @@ impl Flows {
             Some(index) => Some(*index),
             None => self.add(id, name, now),
         });
-        let index = of_route.unwrap_or(SHARED);
+        let index = of_route.filter(|it| !self.is_pooled(*it, now)).unwrap_or(SHARED);
         let index = key.and_then(|key| self.of_key(index, key)).unwrap_or(index);
         self.all[index].arrive(priority, now);
         index
     }
 
-    fn of_key(&self, route: usize, key: u64) -> Option<usize> {
+    /// Whether the requests of flow `index` go to the shared flow, for the sake of [`count_miss`](Self::count_miss).
+    #[inline]
+    fn is_pooled(&mut self, index: usize, now: Moment) -> bool {
+        let Some((since, until)) = self.pooling else { return false };
+        if now > until && self.all[SHARED].limiter.is_open() {
+            self.pooling = None;
+            return false;
+        }
+        let flow = &self.all[index];
+        flow.limiter.is_open() && flow.missed.unwrap_or(flow.created).max(flow.created) >= since
+    }
+
+    /// Takes note that a request of flow `index` ran out of time after it `took` so long.
+    ///
+    /// When load is spread over many routes, none has enough requests to tell, or a limit that could be
+    /// low enough. So while many miss at once, those that have missed, and new ones, count as one.
+    pub(super) fn count_miss(&mut self, index: usize, took: Duration, now: Moment) {
+        let (since, until) = (now.minus(took), now.plus(took.saturating_mul(4)));
+        if let Some(pooling) = &mut self.pooling {
+            pooling.1 = pooling.1.max(until);
+        }
+        let is_first = self.all[index].missed.replace(now) < Some(since);
+        let has_missed = |(_, flow): &(usize, &Flow)| flow.missed >= Some(since);
+        if self.pooling.is_none() && is_first && self.all.iter().filter(has_missed).count() >= MANY
+        {
+            self.pooling = Some((since, until));
+        }
+    }
+
+    fn of_key(&self, route: usize, key: Key) -> Option<usize> {
         self.by_id.get(&id_of_key(self.all[route].id, key)).copied()
     }
 
@@ -146,7 +186,7 @@ impl Flows {
     }
 
     /// Takes note that a request of `key` was refused, and says whether that counts against flow `index`.
-    pub(super) fn blame_refusal(&mut self, index: usize, key: u64, now: Moment) -> bool {
+    pub(super) fn blame_refusal(&mut self, index: usize, key: Key, now: Moment) -> bool {
         if self.of_key(index, key).is_some() {
             return false;
         }

@@ -1,6 +1,7 @@
 //! What all of a queue's requests share, and the lock around it.
 
 use std::{
+    num::NonZeroU64,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -53,10 +54,13 @@ pub(super) struct Arrival {
     pub(super) is_background: bool,
 }
 
+/// The hash of a fair-share key.
+pub(super) type Key = NonZeroU64;
+
 /// What a slot counts against, besides the total.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Claim {
-    pub(super) key: Option<u64>,
+    pub(super) key: Option<Key>,
     /// `None` for a slot that was taken under a fixed limit.
     pub(super) seat: Option<Seat>,
 }
@@ -64,9 +68,8 @@ pub(super) struct Claim {
 /// A request's place among those that run in a flow.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Seat {
-    pub(super) flow: usize,
-    /// Tells the flow from one that has its index later.
-    pub(super) id: u64,
+    /// Narrow, since every waiter has room for one.
+    pub(super) flow: u16,
     /// What the flow's limiter gave at the start.
     pub(super) epoch: u32,
     /// The flow learns from this request.

@@ -5,12 +5,14 @@ use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     iter, mem,
     task::Waker,
-    time::Duration,
 };
 
 use slab::Slab;
 
-use super::{flows::SHARED, gate::Claim};
+use super::{
+    flows::SHARED,
+    gate::{Claim, Key},
+};
 use crate::{
     deadline::{Deadline, clock::Moment, priority::Priority},
     policy::key::KeyMap,
@@ -25,9 +27,9 @@ pub(super) enum Status {
     Accepted,
     /// Out of the line, and holding a slot that it has yet to pick up.
     Granted(Claim),
-    /// Out of the line, with no more than `needed` left.
+    /// Out of the line, with no more than so much time left. A `Duration` would make each waiter larger.
     PassedOver {
-        needed: Duration,
+        needed_nanos: u64,
     },
     /// Out of the line, which was full, to make room for another.
     Displaced,
@@ -51,7 +53,7 @@ pub(super) struct Waiter {
 pub(super) struct Class {
     pub(super) flow: usize,
     pub(super) priority: Priority,
-    pub(super) key: Option<u64>,
+    pub(super) key: Option<Key>,
 }
 
 impl Class {
@@ -246,7 +248,7 @@ impl Line {
             self.lanes[lane].turn = self.serial;
             return lane;
         }
-        let share = class.key.map(|key| self.shares.entry(key).or_default());
+        let share = class.key.map(|key| self.shares.entry(key.get()).or_default());
         let held = share.as_ref().map_or(0, |share| share.held);
         let lane = self.lanes.insert(Lane::new(class, held, self.serial));
         share.into_iter().for_each(|share| share.lanes.push(lane));
@@ -308,17 +310,17 @@ impl Line {
     }
 
     /// Counts a slot against `key`.
-    pub(super) fn hold(&mut self, key: u64) {
+    pub(super) fn hold(&mut self, key: Key) {
         self.change_share(key, |share| share.held += 1);
     }
 
-    pub(super) fn release(&mut self, key: u64) {
+    pub(super) fn release(&mut self, key: Key) {
         self.change_share(key, |share| share.held -= 1);
     }
 
     /// Changes a key's share, and the ranks of its lanes with it.
-    fn change_share(&mut self, key: u64, change: impl FnOnce(&mut Share)) {
-        let share = self.shares.entry(key).or_default();
+    fn change_share(&mut self, key: Key, change: impl FnOnce(&mut Share)) {
+        let share = self.shares.entry(key.get()).or_default();
         change(share);
         for index in &share.lanes {
             let lane = &mut self.lanes[*index];
@@ -327,7 +329,7 @@ impl Line {
             self.by_rank.insert((lane.class.flow, lane.rank()), *index);
         }
         if share.held == 0 && share.lanes.is_empty() {
-            self.shares.remove(&key);
+            self.shares.remove(&key.get());
         }
     }
 

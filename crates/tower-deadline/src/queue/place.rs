@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{
-    gate::{Arrival, Claim, Gate, Options},
+    gate::{Arrival, Claim, Gate, Key, Options},
     line::Status,
     state::Entered,
 };
@@ -41,7 +41,7 @@ impl Admission {
         gate: &Arc<Gate>,
         arrival: Arrival,
         route: Option<(u64, &dyn Display)>,
-        key: Option<u64>,
+        key: Option<Key>,
         options: &Options,
     ) -> Result<Self, Error> {
         let Arrival { site, at, deadline, .. } = arrival;
@@ -51,8 +51,9 @@ impl Admission {
             Ok(match state.enter(&arrival, route, key, options, &gate.slots, effects)? {
                 Entered::Running(claim) => Self::Run(Slot { gate, claim, yields: false }),
                 Entered::Waiting { index, patience } => {
-                    let look = patience
-                        .map(|it| (Deadline::on(at).plus(it.max(SOONEST)), Timer::default()));
+                    let look = patience.map(|it| {
+                        Box::new((Deadline::on(at).plus(it.max(SOONEST)), Timer::default()))
+                    });
                     Self::Wait(Place { gate: Some(gate), index, site, since: at, deadline, look })
                 }
             })
@@ -99,7 +100,7 @@ pub(super) struct Place {
     since: Moment,
     deadline: Option<Deadline>,
     /// When to [look for room](Self::look_for_room) next.
-    look: Option<(Deadline, Timer)>,
+    look: Option<Box<(Deadline, Timer)>>,
 }
 
 impl Place {
@@ -122,7 +123,8 @@ impl Place {
                 self.report_left(None);
                 Ok(slot)
             }
-            Status::PassedOver { needed } => {
+            Status::PassedOver { needed_nanos } => {
+                let needed = Duration::from_nanos(needed_nanos);
                 self.report_left(Some(Metric::QueuePassedOver));
                 Err(Limit::inherited(self.site, self.deadline, self.since).ran_short(needed))
             }
@@ -136,7 +138,9 @@ impl Place {
     /// Time alone can give a flow room, and a limiter has no timer. So when no request comes or goes, its
     /// waiters tell it the time. Each does so at twice its wait, so that a long line does not keep waking.
     fn look_for_room(&mut self, cx: &mut Context<'_>) {
-        let (Some(gate), Some((at, timer))) = (&self.gate, &mut self.look) else { return };
+        let (Some(gate), Some((at, timer))) = (&self.gate, self.look.as_deref_mut()) else {
+            return;
+        };
         // A waiter that expires first tells the time by leaving.
         while self.deadline.is_none_or(|it| *at < it) && timer.poll(*at, cx).is_ready() {
             let now = Moment::now();

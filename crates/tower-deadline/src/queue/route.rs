@@ -1,6 +1,6 @@
 //! Which route a request belongs to, for an adaptive queue.
 
-use std::fmt;
+use std::{fmt, num::NonZeroU32};
 
 use http::Method;
 
@@ -19,7 +19,7 @@ pub(super) struct Route<'a> {
     /// The gRPC service and method.
     rpc: Option<(&'a str, &'a str)>,
     /// The number of the receiver's route.
-    setting: Option<usize>,
+    setting: Option<NonZeroU32>,
 }
 
 impl<'a> Route<'a> {
@@ -28,9 +28,7 @@ impl<'a> Route<'a> {
         let Target { destination, matched, rpc } = request.target();
         // At a server, the host is the caller's text. It names a destination only once it is changed.
         let (setting, is_outgoing) = scope::with_received(|received| match received {
-            Some(it) => {
-                (it.route, destination.is_some_and(|(host, port)| !it.was_sent_to(host, port)))
-            }
+            Some(it) => (it.route, destination.is_some_and(|to| !it.was_sent_to(to))),
             None => (None, destination.is_some() && matched.is_none()),
         });
         if is_outgoing {

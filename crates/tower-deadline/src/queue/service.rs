@@ -8,7 +8,7 @@ use tower_service::Service;
 use super::{
     background::{Accepting, BackgroundFuture},
     future::ResponseFuture,
-    gate::Arrival,
+    gate::{Arrival, Key},
     layer::QueueLayer,
     place::Admission,
     route::Route,
@@ -62,6 +62,7 @@ impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
         let by_header =
             |name| gate.keys.of(request.header_map().and_then(|headers| headers.get(name)));
         let key = key.key_of(request, &gate.keys).or_else(|| key_header.as_ref().map(by_header));
+        let key = key.map(|hash| Key::new(hash).unwrap_or(Key::MAX));
         if gate.is_adaptive() {
             let route = Route::of(request);
             let id = (route != Route::default()).then(|| gate.keys.of(&route));

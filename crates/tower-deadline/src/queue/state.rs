@@ -9,15 +9,18 @@ use super::{
     adaptive::{Outcome, Sample},
     choice::{Chooser, Situation},
     flows::{Flows, SHARED},
-    gate::{Arrival, Claim, Effects, Options, Seat},
+    gate::{Arrival, Claim, Effects, Key, Options, Seat},
     gauges::Gauges,
     line::{Class, Line, Status},
     slots::Slots,
 };
-use crate::{deadline::clock::Moment, policy::latency::Latency};
+use crate::{
+    deadline::clock::{Moment, nanos},
+    policy::latency::Latency,
+};
 
 /// The key of the waiters that there is no room to tell apart. They have one share between them.
-const OVERFLOW: u64 = 0;
+const OVERFLOW: Key = Key::MIN;
 
 /// The settings that all clones of a layer share.
 #[derive(Clone, Copy, Debug)]
@@ -106,7 +109,7 @@ impl State {
         &mut self,
         arrival: &Arrival,
         route: Option<(u64, &dyn Display)>,
-        key: Option<u64>,
+        key: Option<Key>,
         options: &Options,
         slots: &Slots,
         effects: &mut Effects,
@@ -147,7 +150,7 @@ impl State {
             flow.requests += 1;
             let (epoch, is_limited) =
                 (flow.limiter.start(has_waited, now), !flow.limiter.is_open());
-            Seat { flow: class.flow, id: flow.id, epoch, is_timed, is_limited }
+            Seat { flow: class.flow as u16, epoch, is_timed, is_limited }
         });
         Claim { key: class.key, seat }
     }
@@ -157,13 +160,18 @@ impl State {
     pub(super) fn release(&mut self, claim: Claim, slots: &Slots, effects: &mut Effects) {
         claim.key.into_iter().for_each(|key| self.line.release(key));
         if let Some(seat) = claim.seat {
-            let flow = &mut self.flows.all[seat.flow];
+            let flow = &mut self.flows.all[usize::from(seat.flow)];
             flow.requests -= 1;
             flow.limiter.end(seat.epoch);
         }
         slots.free();
         if self.line.len > 0 {
-            self.dispatch(claim.seat.map_or(SHARED, |it| it.flow), slots, Moment::now(), effects);
+            self.dispatch(
+                claim.seat.map_or(SHARED, |it| it.flow.into()),
+                slots,
+                Moment::now(),
+                effects,
+            );
         }
     }
 
@@ -181,7 +189,9 @@ impl State {
         if self.limits.min.is_some()
             && refused.is_none_or(|key| self.flows.blame_refusal(flow, key, now))
         {
-            self.flows.all[flow].limiter.record(sample, now);
+            if self.flows.all[flow].limiter.record(sample, now) == Outcome::CutShort {
+                self.flows.count_miss(flow, Duration::from_secs_f64(sample.seconds), now);
+            }
             self.review(flow, now, effects);
             self.dispatch(flow, slots, now, effects);
         }
@@ -336,7 +346,7 @@ impl State {
         let oldest = self.line.lanes[lane].oldest.expect("it has a waiter");
         // Remove waiters that have expired but have not been polled yet.
         if self.line.waiters[oldest].deadline.is_some_and(|it| it.moment() <= now) {
-            self.settle(oldest, Status::PassedOver { needed: Duration::ZERO }, effects);
+            self.settle(oldest, Status::PassedOver { needed_nanos: 0 }, effects);
             return false;
         }
         let (backlog, limit) = (self.line.backlog(flow), self.limit_of(flow));
@@ -364,7 +374,7 @@ impl State {
                 self.line.lanes[lane].oldest.filter(|it| choice.passes_over && *it != choice.index)
             {
                 let needed = self.chooser(lane, &at).needed(oldest);
-                self.settle(oldest, Status::PassedOver { needed }, effects);
+                self.settle(oldest, Status::PassedOver { needed_nanos: nanos(needed) }, effects);
             }
             chosen = choice.index;
         }

@@ -123,35 +123,42 @@ impl Drop for Usage {
             (self.arrival, self.claim);
         let left_at = |moment| deadline.map(|deadline| deadline.remaining_at(moment));
         self.gate.update(|state, effects| {
-            let (flow, id) = seat.map_or((SHARED, 0), |seat| (seat.flow, seat.id));
-            // The slot has been given back, so the flow may be gone.
-            let Some(own) = state.flows.all.get_mut(flow).filter(|it| it.id == id) else { return };
+            let flow = seat.map_or(SHARED, |seat| seat.flow.into());
+            // The slot has been given back, so the flow may be gone, or another be in its place.
+            let Some(own) =
+                state.flows.all.get_mut(flow).filter(|it| flow == SHARED || it.created <= at)
+            else {
+                return;
+            };
+            // A request from before the flow's limit ran in a crowd that is gone.
+            let is_typical = Some(self.started) >= own.limiter.limited_since;
             match (outcome, left_at(at)) {
+                _ if !is_typical => {}
                 (Outcome::Succeeded, allowed) => {
-                    if self.started >= own.limiter.limited_since {
-                        own.estimates.succeeded(took, allowed, left_at(self.started), now);
-                    }
-                    state.latency.record(took, left_at(self.started));
+                    own.estimates.succeeded(took, allowed, left_at(self.started), now);
                 }
-                (Outcome::CutShort, Some(allowed))
-                    if left_at(now) == Some(Duration::ZERO)
-                        && self.started >= own.limiter.limited_since =>
-                {
+                (Outcome::CutShort, Some(allowed)) if left_at(now) == Some(Duration::ZERO) => {
                     own.estimates.missed(allowed, now);
-                    state.latency.cancelled();
                 }
-                _ => {
-                    own.estimates.failed();
-                    state.latency.cancelled();
-                }
+                _ => own.estimates.failed(),
             }
+            match outcome {
+                Outcome::Succeeded => state.latency.record(took, left_at(self.started)),
+                _ => state.latency.cancelled(),
+            }
+            // With no deadlines, this is all that shows a line too long for its callers.
             if outcome == Outcome::CutShort && self.started.since(at) > took {
                 state.line.count_loss(flow);
             }
             if seat.is_some_and(|seat| seat.is_timed) {
                 let allowed = left_at(at).map_or(f64::INFINITY, |it| it.as_secs_f64());
-                let sample =
-                    Sample { outcome, started: self.started, seconds: took.as_secs_f64(), allowed };
+                let sample = Sample {
+                    outcome,
+                    started: self.started,
+                    waited: self.started.since(at).as_secs_f64(),
+                    seconds: took.as_secs_f64(),
+                    allowed,
+                };
                 state.record(
                     Class { flow, priority, key },
                     &sample,

@@ -176,10 +176,7 @@ impl<S> ReceiverDeadline<S> {
         let scope = if settings.inherit { Scope::nested } else { Scope::isolated };
         let mut admitted =
             self.layer.entry.accept(&mut request, |carried| scope(limit, priority.or(carried)))?;
-        admitted.guard.scope.invite_observers(Received {
-            route: settings.route,
-            authority: request.uri().authority().cloned(),
-        });
+        admitted.guard.scope.invite_observers(Received::new(settings.route, request.uri()));
         if settings.rule.min_timeout.is_none() || settings.run_to_end {
             admitted = admitted.polled_even_if_late();
         }

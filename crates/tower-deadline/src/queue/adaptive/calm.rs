@@ -1,13 +1,13 @@
 //! What a flow is like when all is well.
 
-use super::{law::HELPS, round::Reading};
+use super::{probe::HELPS, round::Reading};
 use crate::deadline::clock::Moment;
 
 /// The calm is known after this many rounds at about the same cost, and averages at most this many.
 const KNOWN: u32 = 2;
 const MEMORY: u32 = 32;
 /// A round that loses this share is not calm.
-const LOSSY: f64 = 0.1;
+const LOSSY: f64 = 0.2;
 /// Traffic has *surged* if it has grown by this factor since the last calm round.
 const SURGE: f64 = 1.3;
 
@@ -24,11 +24,14 @@ pub(super) struct Calm {
     pub(super) arrivals: f64,
     /// How many requests would run at once to give the recent rate, if none were slowed.
     pub(super) need: f64,
+    /// The successes a second in the latest round, calm or not.
+    pub(super) last_rate: f64,
 }
 
 impl Calm {
     /// Takes note of a round with no limit.
     pub(super) fn follow(&mut self, round: &Reading, usual: f64, now: Moment) {
+        self.last_rate = round.rate * (1.0 - round.lost);
         if round.cost.is_infinite() {
             return;
         }

@@ -32,8 +32,9 @@ pub(super) struct Growth {
 }
 
 impl Growth {
-    /// Takes note of a success that took so many `seconds`, and after which so many are `running`.
-    pub(super) fn record(&mut self, seconds: f64, running: f64, now: Moment) {
+    /// Takes note of a success that took so many `seconds`, and after which so many are `running`. Says
+    /// whether that has ended a span.
+    pub(super) fn record(&mut self, seconds: f64, running: f64, now: Moment) -> bool {
         let (began, then) = *self.began.get_or_insert((now, running));
         (self.successes, self.roots) = (self.successes + 1.0, self.roots + seconds.sqrt());
         let mut spans = [None; 3];
@@ -42,9 +43,15 @@ impl Growth {
             let latency = (self.roots / self.successes).powi(2);
             spans = [Some(Span { rate, latency }), self.spans[0], self.spans[1]];
         } else if running >= then / CHANGE {
-            return;
+            return false;
         }
         *self = Self { began: Some((now, running)), spans, ..Self::default() };
+        spans[0].is_some()
+    }
+
+    /// Begins the current span anew, after a limit has disturbed it.
+    pub(super) fn resume(&mut self) {
+        *self = Self { spans: self.spans, ..Self::default() };
     }
 
     /// The requests that end in a second, if the last three spans are those of an overload.

@@ -1,21 +1,21 @@
 //! The control law: what a flow's limit is after each round. The [parent module](super) explains it.
 
-use std::mem;
+use super::{
+    probe::{HEAVY, HELPS, Level, Probe},
+    round::Reading,
+    signs::Signs,
+};
 
-use super::{round::Reading, signs::Signs};
-
-/// A lower limit *helps* if it makes a success this many times cheaper.
-pub(super) const HELPS: f64 = 1.4;
 /// The cost is held at this multiple of the unloaded cost, so that no capacity idles.
 pub(super) const HEADROOM: f64 = 1.3;
 /// A flow that goes before others aims this many times higher still, and so they give way.
 const PRECEDENCE: f64 = 1.5;
 /// The share of requests that may run out of time under a limit, besides those that no limit saves.
-const TOLERATED: f64 = 0.03;
+pub(super) const TOLERATED: f64 = 0.03;
 /// The slots that are added in each round, so that a large limit does not crowd out a small one.
 const SPARE: f64 = 0.25;
-/// A deep probe goes down to this share of the limit that it began with.
-const DEPTH: f64 = 1.0 / 8.0;
+/// The factor by which a probe goes up.
+const RISE: f64 = 4.0;
 /// A limit is *squeezed* while it is below this share of where it had settled.
 const SQUEEZED: f64 = 0.77;
 
@@ -44,19 +44,6 @@ pub(super) enum Phase {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Probe {
-    /// The cost in the previous round.
-    pub(super) previous: f64,
-    /// While deadlines are at risk, the limit is halved down to this even if that does not help. Other
-    /// replicas may have to come down too before anything shows.
-    pub(super) floor: f64,
-    /// It is deep or has helped. Then the flow holds afterwards, and opens only by growing.
-    keeps_limit: bool,
-    /// The most successes a second in any of its rounds.
-    best_rate: f64,
-}
-
-#[derive(Clone, Copy, Debug)]
 pub(super) struct Hold {
     pub(super) rounds: u32,
     /// The cost, averaged over the last few rounds.
@@ -69,6 +56,12 @@ pub(super) struct Hold {
     doubt: f64,
 }
 
+impl Hold {
+    fn new(unloaded: f64, slack: i32) -> Self {
+        Self { rounds: 0, smoothed: HEADROOM * unloaded, slack, settled: None, doubt: 0.0 }
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Law {
     pub(super) phase: Phase,
@@ -76,18 +69,22 @@ pub(super) struct Law {
     /// The cost of a success with no crowding, if the last probe found that a limit helps.
     pub(super) unloaded: Option<f64>,
     /// The share of requests that ran out of time even at the end of that probe.
-    unsaved: f64,
+    pub(super) unsaved: f64,
     /// How many probes have ended in a limit since it was last open.
     pub(super) probes: i32,
 }
 
 impl Law {
-    /// Begins a probe at `limit`, of a flow whose successes now have this `cost`.
-    pub(super) fn probe(&mut self, limit: f64, cost: f64, is_deep: bool) {
+    /// Begins a probe at `limit`, of a flow whose recent requests are `before`.
+    pub(super) fn probe(&mut self, limit: f64, before: Level, has_climbed: bool) {
+        let has_helped = matches!(self.phase, Phase::Holding(_));
         self.limit = limit.round().max(1.0);
-        let floor = if is_deep { (DEPTH * self.limit).max(1.0) } else { self.limit };
-        self.phase =
-            Phase::Probing(Probe { previous: cost, floor, keeps_limit: is_deep, best_rate: 0.0 });
+        self.phase = Phase::Probing(Probe::new(self.limit, before, has_helped, has_climbed));
+    }
+
+    /// Lifts the limit, and keeps what is known of the cost.
+    pub(super) fn open(&mut self) {
+        *self = Self { unloaded: self.unloaded, ..Self::default() };
     }
 
     /// Moves on after a round with a limit. `is_short` is whether waiters are being lost.
@@ -101,39 +98,53 @@ impl Law {
     }
 
     fn step_probe(&mut self, mut probe: Probe, round: &Reading, signs: &Signs, others: &Others) {
-        let Reading { cost, missed, .. } = *round;
-        let previous = mem::replace(&mut probe.previous, cost);
+        let (Reading { cost, missed, .. }, previous) = (*round, probe.previous.cost);
+        let is_promising = probe.judge(round, others);
         probe.best_rate = probe.best_rate.max(self.limit / cost);
-        let helps = previous / cost > HELPS;
-        probe.keeps_limit |= helps;
         self.phase = Phase::Probing(probe);
+        if probe.is_rising {
+            return if round.has_waited { self.limit *= RISE } else { self.open() };
+        }
 
-        let is_losing = missed > self.unsaved + 3.0 * TOLERATED;
-        let must_go_on = (is_losing || signs.is_at_risk()) && self.limit > probe.floor;
-        if let Some(calm) = signs.calm.cost().filter(|it| (cost / it).max(it / cost) < HEADROOM) {
-            // It is as it was in calm, so there is nothing to find further down.
-            self.hold(&probe, round, (cost + calm) / 2.0, 4);
-        } else if self.limit >= 2.0 && (helps || must_go_on) {
-            self.limit = (self.limit / 2.0).round();
-        } else if is_losing && others.any_crowds {
+        let is_losing =
+            missed > if probe.has_helped { self.unsaved + 3.0 * TOLERATED } else { HEAVY };
+        let is_in_danger = is_losing || (probe.has_helped && signs.is_at_risk());
+        let goes_on = is_promising || (is_in_danger && self.limit > probe.floor);
+        // If it is as it was in calm, there is nothing to find further down.
+        let calm = signs.calm.cost().filter(|it| (cost / it).max(it / cost) < HEADROOM);
+        match calm {
+            Some(calm) if probe.has_helped => {
+                self.unsaved = round.lost;
+                self.hold(&probe, (cost + calm) / 2.0, 4);
+            }
+            None if goes_on && self.limit >= 2.0 => self.limit = (self.limit / 2.0).round(),
             // The next round may tell more.
-        } else if probe.keeps_limit && cost.is_finite() {
-            // If this round was no better, the previous one was uncrowded too. In doubt, aim high.
-            let found =
-                if helps { cost } else { (cost + previous.clamp(cost / 1.15, cost * HELPS)) / 2.0 };
-            self.hold(&probe, round, found * (0.8 + 2.0 * round.error).clamp(1.0, 1.4), 2);
-        } else {
-            *self = Self::default();
+            _ if is_losing && others.any_crowds => {}
+            _ if probe.has_helped && cost.is_finite() => {
+                // While requests are slowed, the losses may be others' doing, and are accepted little by little.
+                self.unsaved +=
+                    (round.lost - self.unsaved) / if signs.is_at_risk() { 4.0 } else { 1.0 };
+                // If this round was no better, the previous one was uncrowded too. In doubt, aim high.
+                let other =
+                    if is_promising { cost } else { previous.clamp(cost / 1.15, cost * HELPS) };
+                self.hold(
+                    &probe,
+                    (cost + other) / 2.0 * (0.8 + 2.0 * round.error).clamp(1.0, 1.4),
+                    2,
+                );
+            }
+            _ => *self = Self::default(),
         }
     }
 
-    fn hold(&mut self, probe: &Probe, round: &Reading, found: f64, slack: i32) {
+    /// Begins to hold, with the unloaded cost that a probe has `found`. A higher one than before may have
+    /// been measured among other replicas' load, and is not believed in full.
+    fn hold(&mut self, probe: &Probe, found: f64, slack: i32) {
         let unloaded = self.unloaded.map_or(found, |old| old.clamp(found / 1.1, found * 1.05));
-        (self.unloaded, self.unsaved) = (Some(unloaded), round.lost);
+        self.unloaded = Some(unloaded);
         self.limit = self.limit.max(HEADROOM * probe.best_rate * found);
         self.probes = self.probes.saturating_add(1);
-        let smoothed = HEADROOM * unloaded;
-        self.phase = Phase::Holding(Hold { rounds: 0, smoothed, slack, settled: None, doubt: 0.0 });
+        self.phase = Phase::Holding(Hold::new(unloaded, slack));
     }
 
     fn step_hold(
@@ -157,7 +168,7 @@ impl Law {
         let target = unloaded * self.headroom(&hold, signs, others);
         let mut gain =
             (target / cost).sqrt() * 1.2_f64.powi((hold.slack - 2).max(0)) + SPARE / self.limit;
-        let excess = lost - self.unsaved - self.unsaved.min(0.1);
+        let excess = lost - self.unsaved - self.unsaved.min(0.2);
         if excess > 0.0 {
             gain = gain.min(1.0 + 2.0 * (TOLERATED - excess));
         }
@@ -178,7 +189,7 @@ impl Law {
         }
         match hold.doubt < 1.0 {
             true => (self.phase, self.limit) = (Phase::Holding(hold), limit),
-            false => self.probe(self.limit / 2.0, cost, true),
+            false => self.probe(self.limit / 2.0, Level { cost, pace: round.pace }, true),
         }
     }
 

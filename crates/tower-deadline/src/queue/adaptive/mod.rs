@@ -8,16 +8,18 @@
 //! | Phase | Limit | Ends when |
 //! |---|---|---|
 //! | Open | None. | There are [signs](signs) of overload. A probe begins. |
-//! | Probing | Halved each round, while that lowers the cost. | It no longer does. That cost is the *unloaded* one. If it is no lower than it was with no limit, the flow opens. Otherwise it holds. |
+//! | Probing | Halved each round, while that lowers the cost. | It no longer does. If it never did, the flow opens. Otherwise that cost is the *unloaded* one, and the flow holds. |
 //! | Holding | `limit *= sqrt(1.3 * unloaded / cost)` each round, and less if requests miss their deadlines. | Nobody waits any more, and it opens. Or the limit stays squeezed, and it probes again. |
-//! | Down | One request now and then. A flow comes here from any round in which nearly all ran out of time. | One succeeds. A probe begins. |
+//! | Down | One request now and then. A flow comes here from any round in which nearly all ran out of time. | One succeeds. A probe begins, which goes up instead of down if the cause looked like a hang. |
 //!
-//! [`law`] has those rules. This file counts the slots and runs the rounds. All of it is plain code that
+//! [`law`] has those rules, and [`probe`] says when a limit counts as having helped.
+//! This file counts the slots and runs the rounds. All of it is plain code that
 //! is told the time.
 
 mod calm;
 mod growth;
 mod law;
+mod probe;
 mod round;
 mod signs;
 mod tally;
@@ -27,6 +29,7 @@ use std::{collections::VecDeque, mem, time::Duration};
 pub(super) use self::{law::Others, tally::Outcome};
 use self::{
     law::{HEADROOM, Law, Phase},
+    probe::Level,
     round::Round,
     signs::Signs,
     tally::REST,
@@ -38,7 +41,7 @@ const QUIET: f64 = 20.0;
 /// If no request has started for this many times as long as a success takes, those that run are written
 /// off. So requests that never end cannot stop a flow.
 const STALLED: f64 = 4.0;
-/// The limit of a first probe when nothing is known.
+/// The least limit of a first probe, unless fewer than twice as many run.
 const UNKNOWN: f64 = 4.0;
 /// A flow that has a limit joins another's probe only if it has held for this many rounds.
 const RESTED: u32 = 6;
@@ -48,7 +51,8 @@ const RESTED: u32 = 6;
 pub(super) struct Sample {
     pub(super) outcome: Outcome,
     pub(super) started: Moment,
-    /// How long it ran, and how long it was allowed. With no deadline, that is infinite.
+    /// How long it waited, how long it ran, and how long it was allowed. With no deadline, that is infinite.
+    pub(super) waited: f64,
     pub(super) seconds: f64,
     pub(super) allowed: f64,
 }
@@ -78,8 +82,10 @@ pub(super) struct Limiter {
     last_wait: Moment,
     last_loss: Option<Moment>,
     /// When it last got a limit, and how many requests it has kept waiting since.
-    pub(super) limited_since: Moment,
+    pub(super) limited_since: Option<Moment>,
     delayed: f64,
+    /// Its successes had slowed by then, as they do in a crowd and not in a hang.
+    had_slowed: bool,
 }
 
 fn duration(seconds: f64) -> Duration {
@@ -92,15 +98,16 @@ impl Limiter {
         Self {
             law: Law::default(),
             signs: Signs::default(),
-            round: Round::new(0.0, now),
+            round: Round::first(now),
             running: 0,
             epoch: 0,
             resting: VecDeque::new(),
             last_start: now,
             last_wait: now,
             last_loss: None,
-            limited_since: now,
+            limited_since: None,
             delayed: 0.0,
+            had_slowed: false,
         }
     }
 
@@ -150,8 +157,8 @@ impl Limiter {
     }
 
     #[inline]
-    pub(super) fn arrive(&mut self) {
-        self.signs.calm.arrivals += 1.0;
+    pub(super) fn arrive(&mut self, now: Moment) {
+        self.signs.arrive(now);
         self.round.arrived += 1.0;
     }
 
@@ -182,9 +189,9 @@ impl Limiter {
         self.signs.growth.ended += 1.0;
     }
 
-    /// Learns from a request that was timed.
-    pub(super) fn record(&mut self, sample: &Sample, now: Moment) {
-        let outcome = self.signs.record(sample, self.running as f64, now);
+    /// Learns from a request that was timed, and gives its outcome as far as load is concerned.
+    pub(super) fn record(&mut self, sample: &Sample, now: Moment) -> Outcome {
+        let outcome = self.signs.record(sample, self.is_open().then_some(self.running as f64), now);
         self.round.add(sample, outcome);
         let is_holding = matches!(self.law.phase, Phase::Holding(_));
         if outcome == Outcome::Refused && is_holding && (self.resting.len() as f64) < self.law.limit
@@ -192,6 +199,7 @@ impl Limiter {
             let rest = REST * self.signs.usual().max(sample.seconds);
             self.resting.push_back(now.plus(duration(rest)));
         }
+        outcome
     }
 }
 
@@ -201,8 +209,17 @@ impl Limiter {
         let (round, limit) = (&self.round, self.law.limit);
         match self.law.phase {
             Phase::Open => round.is_over((self.running as f64 / 8.0).max(8.0)),
-            Phase::Down => round.has_answer(),
-            Phase::Probing(probe) if round.is_no_cheaper_than(probe.previous) => true,
+            Phase::Down => round.answers() > 0.0,
+            Phase::Probing(probe)
+                if probe.previous.cost.is_infinite() && round.answers() >= limit + 8.0 =>
+            {
+                true
+            }
+            Phase::Probing(probe)
+                if !probe.is_rising && round.is_no_cheaper_than(probe.previous.cost) =>
+            {
+                true
+            }
             Phase::Probing(probe) if limit > probe.floor && round.is_failing() => true,
             Phase::Probing(_) | Phase::Holding(_) => round.is_over(limit) || round.is_dead(limit),
         }
@@ -237,7 +254,7 @@ impl Limiter {
         if has_signs && defers {
             signs.excuse(0.0, 0.0);
         } else if has_signs {
-            self.begin(self.first_limit(now), self.signs.recent.cost(), now);
+            self.begin(self.first_limit(now), self.signs.level(), now);
         }
         has_signs && !defers
     }
@@ -246,17 +263,28 @@ impl Limiter {
     pub(super) fn decide(&mut self, others: &Others, now: Moment) -> bool {
         let (before, limit) = (self.law.phase, self.law.limit);
         if !self.is_round_over() {
-            (self.law.phase, self.law.probes) = (Phase::Open, 0);
-            self.signs.excuse(0.0, 0.0);
+            // What is still lost with nobody waiting is no reason for another probe.
+            let lost = self.signs.recent.lost();
+            self.signs.excuse(
+                lost,
+                if self.law.unsaved > 0.0 && lost > 0.03 { self.delayed } else { 0.0 },
+            );
+            self.law.open();
         } else if let Phase::Down = before {
             self.write_off();
-            self.law.probe((1.25 * self.signs.calm.need).max(UNKNOWN), f64::INFINITY, true);
+            self.law.probe(
+                (1.25 * self.signs.calm.need).max(UNKNOWN),
+                if self.had_slowed { Level::CROWDED } else { Level::DEAD },
+                self.had_slowed,
+            );
             self.signs.calm.need /= 2.0;
         } else {
             let reading = self.round.reading(limit, now);
             self.law.step(&reading, &self.signs, self.is_short(now), others);
             match self.law.phase {
-                Phase::Open => self.signs.excuse(reading.lost, self.delayed.max(16.0)),
+                Phase::Open => self
+                    .signs
+                    .excuse(reading.lost.max(self.signs.recent.lost()), self.delayed.max(16.0)),
                 Phase::Holding(_) => self.signs.calm.need = self.law.limit / HEADROOM,
                 Phase::Probing(_) | Phase::Down => {}
             }
@@ -269,31 +297,29 @@ impl Limiter {
         matches!((before, self.law.phase), (Phase::Holding(_), Phase::Probing(_)))
     }
 
-    /// Where a probe begins. After a surge, that is about what has been served. Otherwise the service has
-    /// changed, and that says nothing.
+    /// Where a probe begins: low enough for what now succeeds to do so in a quarter of its time.
     fn first_limit(&self, now: Moment) -> f64 {
-        let (calm, half) = (&self.signs.calm, self.running as f64 / 2.0);
-        match self.signs.is_refusing() {
-            true => 0.85 * calm.need,
-            false if calm.has_surged(now) => (1.25 * calm.need).max(UNKNOWN).min(half),
-            false => half,
+        if self.signs.is_refusing() {
+            return 0.85 * self.signs.calm.need;
         }
+        let rate = self.signs.calm.last_rate.max(self.round.success_rate(now));
+        // Halving costs a healthy flow the least. One that is slowed tenfold is hardly healthy.
+        let share = if self.signs.is_slowed(10.0) { 0.25 } else { 0.5 };
+        (rate * self.signs.deadline / 4.0).max(UNKNOWN).min(share * self.running as f64)
     }
 
-    fn begin(&mut self, limit: f64, cost: f64, now: Moment) {
-        // One round is enough to clear a flow that was calm, and was then suddenly slow.
-        let Signs { calm, growth, recent, .. } = &self.signs;
-        let is_likely =
-            growth.stuck_rate().is_some() || calm.cost().is_none() || self.law.unloaded.is_some();
-        let is_deep = is_likely && !self.signs.is_refusing();
+    fn begin(&mut self, limit: f64, before: Level, now: Moment) {
+        let recent = self.signs.recent;
+        self.had_slowed = self.signs.is_near() || self.signs.is_swamped;
         self.last_loss = (recent.lost() > 0.1).then_some(now);
-        (self.limited_since, self.last_wait, self.delayed) = (now, now, 0.0);
-        self.law.probe(limit, cost, is_deep);
+        (self.limited_since, self.last_wait, self.delayed) = (Some(now), now, 0.0);
+        let has_climbed = self.signs.growth.stuck_rate().is_some() || self.signs.is_at_risk();
+        self.law.probe(limit, before, has_climbed && self.signs.calm.has_surged(now));
         self.restart(now);
     }
 
     fn probe_again(&mut self, now: Moment) {
-        self.law.probe(self.law.limit / 2.0, self.signs.recent.cost(), true);
+        self.law.probe(self.law.limit / 2.0, self.signs.level(), true);
         self.restart(now);
     }
 
@@ -314,7 +340,8 @@ impl Limiter {
     /// Whether it is probing, and has further to come down.
     pub(super) fn is_descending(&self) -> bool {
         let Phase::Probing(probe) = self.law.phase else { return false };
-        self.law.limit > probe.floor || self.running as f64 > 2.0 * self.law.limit
+        (self.law.limit > probe.floor && self.law.limit > 2.0)
+            || self.running as f64 > 2.0 * self.law.limit
     }
 
     /// Whether it has no limit, and far more requests running than it has needed.
@@ -356,7 +383,7 @@ impl Limiter {
                 self.probe_again(now);
             }
             Phase::Open if is_growing && !self.outlasts(nearness) => {
-                self.begin(self.first_limit(now), recent.cost(), now);
+                self.begin(self.first_limit(now), self.signs.level(), now);
             }
             Phase::Open if recent.lost() > 0.25 => self.signs.end_excuse(),
             _ => {}
@@ -369,14 +396,16 @@ impl Limiter {
         let Signs { calm, recent, .. } = &self.signs;
         let slowed = (HEADROOM + 2.5 * recent.error())
             * calm.cost().or(self.law.unloaded).unwrap_or(f64::MAX);
-        let is_slowed = recent.cost() > slowed;
+        let is_slowed = recent.cost() > slowed && self.running as f64 > calm.need;
         let is_suspect = match need {
             Need::Short => is_slowed,
             Need::AtRisk => (is_slowed || self.has_grown()) && calm.has_surged(now),
             Need::Losing => is_slowed || self.has_grown(),
         };
         if self.is_open() && is_suspect && !self.signs.is_excused() {
-            self.begin(self.running as f64 / 2.0, f64::INFINITY, now);
+            // The first requests to end are the quick ones, so the cost of a new flow is not known.
+            let before = if calm.cost().is_some() { self.signs.level() } else { Level::UNKNOWN };
+            self.begin(self.running as f64 / 2.0, before, now);
         } else if let Phase::Holding(hold) = self.law.phase {
             // If its unloaded cost was measured in a crowd, it aims too high to give way. With each check
             // that is less likely.

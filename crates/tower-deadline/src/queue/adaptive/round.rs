@@ -18,10 +18,10 @@ const TURNS: f64 = 16.0;
 #[derive(Debug)]
 pub(super) struct Round {
     /// Only the requests that started from here on are judged.
-    since: Moment,
-    /// So many of their first successes are left out, since the quick ones end first.
+    since: Option<Moment>,
+    all: Tally,
+    /// The same without the first so many, since the quick ones end first.
     unsettled: f64,
-    skipped: f64,
     tally: Tally,
     began: Moment,
     /// The requests that have arrived and ended since it began, timed or not.
@@ -37,6 +37,8 @@ pub(super) struct Reading {
     /// See [`Tally::cost`] and [`Tally::error`].
     pub(super) cost: f64,
     pub(super) error: f64,
+    /// See [`Tally::pace`].
+    pub(super) pace: f64,
     /// The shares of its requests that ran out of time, and that were lost in any way.
     pub(super) missed: f64,
     pub(super) lost: f64,
@@ -54,11 +56,11 @@ pub(super) struct Reading {
 impl Round {
     /// One for a new limit, under which `unsettled` requests start at once.
     pub(super) fn new(unsettled: f64, now: Moment) -> Self {
-        let tally = Tally::default();
+        let (all, tally) = Default::default();
         Self {
-            since: now,
+            since: Some(now),
+            all,
             unsettled,
-            skipped: 0.0,
             tally,
             began: now,
             arrived: 0.0,
@@ -67,17 +69,22 @@ impl Round {
         }
     }
 
+    /// A flow's first, which judges every request.
+    pub(super) fn first(now: Moment) -> Self {
+        Self { since: None, ..Self::new(0.0, now) }
+    }
+
     /// The next one under much the same limit.
     pub(super) fn next(&self, now: Moment) -> Self {
         Self { since: self.since, ..Self::new(0.0, now) }
     }
 
     pub(super) fn add(&mut self, sample: &Sample, outcome: Outcome) {
-        if sample.started < self.since {
-        } else if outcome == Outcome::Succeeded && self.skipped < self.unsettled {
-            self.skipped += 1.0;
-        } else {
-            self.tally.add(outcome, sample.seconds);
+        if Some(sample.started) >= self.since {
+            if self.all.succeeded + self.all.cut >= self.unsettled || outcome == Outcome::Refused {
+                self.tally.add(outcome, sample.seconds);
+            }
+            self.all.add(outcome, sample.seconds);
         }
     }
 
@@ -95,21 +102,27 @@ impl Round {
 
     /// Whether nearly all have run out of time, and enough of them for a route with so many slots.
     pub(super) fn is_dead(&self, slots: f64) -> bool {
-        let Tally { cut, .. } = self.tally;
-        cut >= (2.0 * slots).clamp(4.0, 8.0) && cut >= 0.9 * (self.tally.len() + self.skipped)
+        let cut = self.all.cut;
+        cut >= (2.0 * slots).clamp(4.0, 8.0) && cut >= 0.9 * self.all.len()
     }
 
     /// Whether so many have run out of time that there is no need to know the cost well.
     pub(super) fn is_failing(&self) -> bool {
-        self.tally.cut >= 8.0 && self.tally.cut >= (self.tally.len() + self.skipped) / 3.0
+        self.all.cut >= 8.0 && self.all.cut >= self.all.len() / 3.0
     }
 
-    pub(super) fn has_answer(&self) -> bool {
-        self.tally.len() > self.tally.cut
+    pub(super) fn success_rate(&self, now: Moment) -> f64 {
+        self.ended * self.tally.succeeded
+            / self.tally.len().max(1.0)
+            / now.since(self.began).as_secs_f64().max(1e-3)
+    }
+
+    pub(super) fn answers(&self) -> f64 {
+        self.all.len() - self.all.cut
     }
 
     pub(super) fn reading(&self, slots: f64, now: Moment) -> Reading {
-        let tally = &self.tally;
+        let tally = if self.tally.len() >= FEWEST / 2.0 { &self.tally } else { &self.all };
         Reading {
             cost: tally.cost(),
             error: tally.error(),
@@ -120,6 +133,7 @@ impl Round {
             is_steady: self.arrived <= 1.15 * self.ended,
             rate: self.ended / now.since(self.began).as_secs_f64().max(1e-3),
             latency: tally.latency(),
+            pace: tally.pace(),
             mean: tally.seconds / tally.len(),
         }
     }

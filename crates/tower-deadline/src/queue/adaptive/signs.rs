@@ -6,6 +6,7 @@ use super::{
     Sample,
     calm::Calm,
     growth::Growth,
+    probe::Level,
     tally::{Outcome, Tally},
 };
 use crate::deadline::clock::Moment;
@@ -42,8 +43,11 @@ pub(super) struct Signs {
     /// How many requests have been cut short since then, and how many usually are between two successes.
     run: f64,
     usual_run: f64,
-    /// The seconds of the latest request that ran out of time.
-    deadline: f64,
+    /// The seconds of the latest request that ran out of time, or that a swamped one was allowed.
+    pub(super) deadline: f64,
+    /// When the latest request arrived, and the usual seconds between two.
+    last_arrival: Option<Moment>,
+    gap: f64,
     /// About the least that the typical seconds of a request have been.
     quickest: Option<f64>,
 
@@ -57,12 +61,34 @@ pub(super) struct Signs {
     /// The share of losses that a limit did not prevent, and for how many more requests that holds.
     excused: f64,
     excused_for: f64,
+    /// The pace of successes under that limit.
+    excused_pace: f64,
 }
 
 impl Signs {
-    /// Takes note of a request after which so many are `running`, and gives its outcome as far as load is
-    /// concerned.
-    pub(super) fn record(&mut self, sample: &Sample, running: f64, now: Moment) -> Outcome {
+    #[inline]
+    pub(super) fn arrive(&mut self, now: Moment) {
+        let gap = now.nanos_since(self.last_arrival.replace(now).unwrap_or(now)) as f64 / 1e9;
+        self.calm.arrivals += 1.0;
+        let weight =
+            if self.calm.cost().is_some() { RECENT } else { self.calm.arrivals.min(RECENT) };
+        self.gap += (gap - self.gap) / weight;
+    }
+
+    pub(super) fn level(&self) -> Level {
+        // Refusals slow nothing, so the pace says nothing of them.
+        let pace = if self.is_refusing() { f64::INFINITY } else { self.recent.pace() };
+        Level { cost: self.recent.cost(), pace }
+    }
+
+    /// Takes note of a request, and gives its outcome as far as load is concerned. `unlimited` is how many
+    /// are running, if the flow has no limit.
+    pub(super) fn record(
+        &mut self,
+        sample: &Sample,
+        unlimited: Option<f64>,
+        now: Moment,
+    ) -> Outcome {
         let Sample { outcome, seconds, allowed, .. } = *sample;
         let ago = |at: Option<Moment>| at.map_or(f64::INFINITY, |at| now.since(at).as_secs_f64());
         let (silence, kept) = (ago(self.last_success), 1.0 - 1.0 / RECENT);
@@ -76,10 +102,14 @@ impl Signs {
                 self.nearness = kept * self.nearness + seconds * (seconds / allowed).min(1.0);
                 self.usual_run += (mem::take(&mut self.run).min(RECENT) - self.usual_run) / 8.0;
                 self.last_success = Some(now);
-                self.growth.record(seconds, running, now);
-                let is_long = |rate| running / rate > allowed / 3.0;
-                self.is_swamped =
-                    self.growth.stuck_rate().is_some_and(is_long) && self.calm.has_surged(now);
+                if let Some(running) = unlimited
+                    && self.growth.record(seconds, running, now)
+                {
+                    let is_long = |rate| running / rate > allowed / 3.0;
+                    self.is_swamped =
+                        self.growth.stuck_rate().is_some_and(is_long) && self.calm.has_surged(now);
+                }
+                self.deadline = if self.is_swamped { allowed } else { self.deadline };
             }
             // A service that is busy still serves some. One that refuses all is down.
             Outcome::Refused if silence > OUTAGE * self.usual() => {
@@ -87,10 +117,12 @@ impl Signs {
                 return Outcome::Failed;
             }
             Outcome::Refused => patience = REFUSING * self.usual(),
+            // It had lost much of its time in line.
+            Outcome::CutShort if sample.waited > seconds / 2.0 => return Outcome::Failed,
             Outcome::CutShort => {
                 let has_surged = self.calm.has_surged(now);
                 self.run += 1.0;
-                if self.is_beyond_help(seconds, silence, has_surged) {
+                if self.is_beyond_help(seconds, silence, unlimited.unwrap_or(0.0), has_surged) {
                     return Outcome::Failed;
                 }
                 self.deadline = seconds;
@@ -104,6 +136,10 @@ impl Signs {
             self.quickest = Some(self.quickest.map_or(latency, |it| latency.min(it * 1.001)));
         }
         self.excused_for -= 1.0;
+        // If requests have slowed since a limit was lifted, it did help after all.
+        if self.is_excused() && self.recent.pace() > 2.0 * self.excused_pace {
+            self.end_excuse();
+        }
         let normal = NORMAL_LOSS + if self.is_excused() { 1.25 * self.excused } else { 0.0 };
         let lost = f64::from(outcome != Outcome::Succeeded);
         self.excess = (self.excess + lost - normal).clamp(0.0, 2.0 * EXCESS);
@@ -114,13 +150,14 @@ impl Signs {
 
     /// Whether no limit would have saved a request that was cut short after so many `seconds`, when the
     /// latest success was `silence` ago.
-    fn is_beyond_help(&self, seconds: f64, silence: f64, has_surged: bool) -> bool {
-        // Its caller allowed less than a request ever takes.
-        let is_impatient = self.quickest.is_some_and(|quickest| seconds < quickest);
+    fn is_beyond_help(&self, seconds: f64, silence: f64, running: f64, has_surged: bool) -> bool {
+        // Its caller allowed less than a request takes in calm, or far less than the others are staying.
+        let is_impatient = seconds
+            < self.quickest.unwrap_or(0.0).max(self.calm.usual).max(0.6 * running * self.gap);
         // Load slows every request. So while others pass as quickly as ever, or far more quickly than this
         // one, it has hung. If most hang, it can be long between two that pass.
         let are_quick = self.usual() <= NEAR * seconds
-            || (!has_surged && self.usual() <= 1.3 * self.calm.usual);
+            || (self.calm.cost().is_some() && self.usual() <= 1.3 * self.calm.usual);
         let still_pass = silence < seconds * if has_surged { 0.5 } else { OUTAGE }
             || self.run <= 10.0 * self.usual_run;
         is_impatient || (are_quick && still_pass)
@@ -141,7 +178,12 @@ impl Signs {
 
     /// Whether requests have been slowed so much that their deadlines are at risk.
     pub(super) fn is_at_risk(&self) -> bool {
-        self.is_near() && self.quickest.is_some_and(|it| self.recent.latency() > 2.5 * it)
+        self.is_near() && self.is_slowed(2.5)
+    }
+
+    /// Whether requests take more than `factor` times as long as they once did.
+    pub(super) fn is_slowed(&self, factor: f64) -> bool {
+        self.quickest.is_some_and(|quickest| self.recent.latency() > factor * quickest)
     }
 
     /// The seconds of a recent success. With none, those of a request that ran out of time.
@@ -163,8 +205,10 @@ impl Signs {
     /// Starts afresh, after a probe that kept `delayed` requests waiting and still lost the share `lost`.
     pub(super) fn excuse(&mut self, lost: f64, delayed: f64) {
         (self.excused, self.excused_for) = (lost, PATIENCE * delayed * (1.0 - lost).max(0.05));
+        self.excused_pace = self.recent.pace();
         (self.excess, self.losing_since, self.is_losing) = (0.0, None, false);
-        (self.growth, self.is_swamped) = Default::default();
+        self.is_swamped = false;
+        self.growth.resume();
     }
 
     pub(super) fn end_excuse(&mut self) {

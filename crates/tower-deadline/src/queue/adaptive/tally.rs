@@ -24,12 +24,17 @@ pub(super) struct Tally {
     /// The seconds of those that succeeded or were cut short, and the square roots of those.
     pub(super) seconds: f64,
     roots: f64,
+    /// The square roots for the successes alone.
+    good_roots: f64,
 }
 
 impl Tally {
     pub(super) fn add(&mut self, outcome: Outcome, seconds: f64) {
         match outcome {
-            Outcome::Succeeded => self.succeeded += 1.0,
+            Outcome::Succeeded => {
+                (self.succeeded, self.good_roots) =
+                    (self.succeeded + 1.0, self.good_roots + seconds.sqrt());
+            }
             Outcome::CutShort => self.cut += 1.0,
             Outcome::Refused => return self.refused += 1.0,
             Outcome::Failed => return,
@@ -40,8 +45,10 @@ impl Tally {
 
     /// Lets all that has been added count for `share` of what it did.
     pub(super) fn fade(&mut self, share: f64) {
-        let Self { succeeded, cut, refused, seconds, roots } = self;
-        [succeeded, cut, refused, seconds, roots].into_iter().for_each(|sum| *sum *= share);
+        let Self { succeeded, cut, refused, seconds, roots, good_roots } = self;
+        [succeeded, cut, refused, seconds, roots, good_roots]
+            .into_iter()
+            .for_each(|sum| *sum *= share);
     }
 
     pub(super) fn len(&self) -> f64 {
@@ -63,6 +70,12 @@ impl Tally {
         self.latency() * self.turns() / self.succeeded
     }
 
+    /// The typical seconds of a success. With none, it is not a number.
+    pub(super) fn pace(&self) -> f64 {
+        (self.good_roots / self.succeeded).powi(2)
+    }
+
+    /// The typical seconds of a request that was not refused.
     pub(super) fn latency(&self) -> f64 {
         (self.roots / (self.succeeded + self.cut)).powi(2).max(1e-6)
     }
