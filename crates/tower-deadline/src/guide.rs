@@ -25,6 +25,7 @@ pub mod idioms {}
 #[doc = include_str!("../docs/limits.md")]
 pub mod limits {}
 
+/// [limits.md]: crate::guide::limits
 /// [performance.md#overload]: crate::guide::performance#overload
 ///
 #[doc = include_str!("../docs/overload.md")]

@@ -52,8 +52,8 @@ impl QueueLayer {
     /// Limits a route only while it is overloaded, on a server or on a client.
     ///
     /// It starts with no limit but [`max_concurrency`](Self::max_concurrency), and lets 100,000 requests
-    /// wait. When a route shows signs of overload, the queue tries a lower concurrency there. It keeps
-    /// that limit only if it helps, and lifts it when nobody waits any more. The signs are missed
+    /// wait. When a route shows signs of overload, the queue tries a lower concurrency there. It lifts
+    /// that limit if it does not help, or when nobody waits any more. The signs are missed
     /// deadlines, callers that leave, a backlog that keeps growing, and 503 or `UNAVAILABLE`. On a client,
     /// 429 and `RESOURCE_EXHAUSTED` count too.
     ///
