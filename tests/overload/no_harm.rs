@@ -129,7 +129,7 @@ fn load_that_is_spread_over_many_routes_is_limited_too() {
 fn replicas_that_share_a_backend_keep_its_goodput() {
     for (replicas, least) in [(3, 90.0), (10, 90.0), (30, 70.0)] {
         let service =
-            Service::new(40.0, [Route::new(1600.0, 0.04, 0.4).on(0)]).sharing(CORES, 32.0);
+            Service::new(60.0, [Route::new(1600.0, 0.04, 0.4).on(0)]).sharing(CORES, 32.0);
         let service = Service { replicas, ..service };
         let goodput = service.goodput(&adaptive(&service));
         assert!(goodput >= least, "{replicas}: {goodput}");

@@ -17,7 +17,7 @@ const SPARE: f64 = 0.25;
 /// The factor by which a probe goes up.
 const RISE: f64 = 4.0;
 /// A limit is *squeezed* while it is below this share of where it had settled.
-const SQUEEZED: f64 = 0.77;
+const SQUEEZED: f64 = 0.7;
 
 /// What a flow has to know of the others in its queue.
 #[derive(Clone, Copy, Debug, Default)]
@@ -140,7 +140,7 @@ impl Law {
     /// Begins to hold, with the unloaded cost that a probe has `found`. A higher one than before may have
     /// been measured among other replicas' load, and is not believed in full.
     fn hold(&mut self, probe: &Probe, found: f64, slack: i32) {
-        let unloaded = self.unloaded.map_or(found, |old| old.clamp(found / 1.1, found * 1.05));
+        let unloaded = self.unloaded.map_or(found, |old| old.clamp(found / 1.15, found * 1.05));
         self.unloaded = Some(unloaded);
         self.limit = self.limit.max(HEADROOM * probe.best_rate * found);
         self.probes = self.probes.saturating_add(1);
