@@ -105,8 +105,7 @@ fn a_short_spell_of_refusals_or_slowness_is_waited_out() {
 fn more_traffic_and_a_slower_dependency_at_once_are_no_overload() {
     let route = Route::new(50.0, 0.2, 5.0).with(20.0..100.0, Event::Step(3.0));
     let route = route.with(20.0..22.0, Event::Ramp(10.0)).with(22.0..100.0, Event::Slowdown(10.0));
-    let route = compare(&Service::new(100.0, [Route { sigma: 0.2, ..route }])).0[0];
-    assert!(route.is_sound() && route.lost <= 1.0, "{route:?}");
+    assert_untouched(&Service::new(100.0, [Route { sigma: 0.2, ..route }]), 0);
 }
 
 #[test]
@@ -176,4 +175,28 @@ fn drawn_services_in_overload_keep_their_goodput() {
         let goodput = service.goodput(&adaptive(&service));
         assert!(goodput >= 80.0, "{}: {goodput}", service.seed);
     }
+}
+
+#[test]
+fn routes_with_unlike_deadlines_recover_from_abandoned_work_together() {
+    // Four routes on three replicas, and a route that is first seen in another's crowd.
+    for service in [134, 900].map(drawn::overloaded) {
+        let goodput = service.goodput(&adaptive(&service));
+        assert!(goodput >= 75.0, "{}: {goodput}", service.seed);
+    }
+}
+
+#[test]
+fn cache_hits_do_not_hide_an_overload() {
+    let route = Route::new(120.0, 0.04, 1.0).on(0).with(0.0..60.0, Event::Hits(0.2));
+    let service =
+        Service::new(60.0, [route.with(10.0..60.0, Event::Step(6.0))]).sharing(CORES, 8.0);
+    let goodput = service.goodput(&[during(&adaptive(&service)[0], 10.0..60.0)]) * 60.0 / 50.0;
+    assert!(goodput >= 85.0, "{goodput}");
+}
+
+#[test]
+fn a_backlog_that_is_draining_is_not_made_to_drain_more_slowly() {
+    let route = compare(&drawn::healthy(537)).0[1];
+    assert!(route.bare < 90.0 && route.lost <= 1.0, "{route:?}");
 }

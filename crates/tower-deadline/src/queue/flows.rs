@@ -82,7 +82,7 @@ impl Flow {
         }
         self.lead = self.lead.saturating_add_signed(if priority == self.priority { 1 } else { -1 });
         self.used = now;
-        self.limiter.arrive(now);
+        self.limiter.arrive();
     }
 }
 
@@ -145,7 +145,8 @@ impl Flows {
             return false;
         }
         let flow = &self.all[index];
-        flow.limiter.is_open() && flow.missed.unwrap_or(flow.created).max(flow.created) >= since
+        (flow.limiter.is_open() || flow.limiter.is_probing())
+            && flow.missed.unwrap_or(flow.created).max(flow.created) >= since
     }
 
     /// Takes note that a request of flow `index` ran out of time after it `took` so long.
@@ -202,63 +203,24 @@ impl Flows {
         self.add(id, &name, now).map(|own| self.all[own].refused = None).is_none()
     }
 
-    /// Has the limiter of flow `index` make its decision, and the others do their part.
+    /// Has the limiter of flow `index` make its decision, once those of a lower priority have given way.
     pub(super) fn decide(&mut self, index: usize, now: Moment) {
         let (priority, need) = (self.all[index].priority, self.all[index].limiter.need(now));
         if let Some(need) = need {
             let lower = self.all.iter_mut().filter(|(_, flow)| flow.priority < priority);
             lower.for_each(|(_, flow)| flow.limiter.give_way(need, now));
+        }
+        // While all is well, a round ends with no look at the other flows, of which there may be many.
+        let own = &self.all[index].limiter;
+        let is_well = need.is_none() && self.limited.is_empty() && own.is_well();
+        let rest =
+            self.all.iter().filter(|it| it.0 != index).map(|(_, it)| (&it.limiter, it.priority));
+        let others =
+            if is_well { Others::default() } else { Others::of((own, priority), rest, now) };
+        self.all[index].limiter.decide(&others, now);
+        if !is_well {
             self.recount();
         }
-        let was_open = self.all[index].limiter.is_open();
-        let probes = if was_open {
-            let defers = self.defers(index);
-            self.all[index].limiter.decide_open(defers, now)
-        } else {
-            let others = self.others(index, now);
-            self.all[index].limiter.decide(&others, now)
-        };
-        if probes {
-            let nearness = self.all[index].limiter.nearness();
-            for (_, flow) in &mut self.all {
-                // A flow of a higher priority is not held back for this one's sake.
-                if flow.priority <= priority || !flow.limiter.is_open() {
-                    flow.limiter.join_probe(nearness, now);
-                }
-            }
-        }
-        if probes || !was_open {
-            self.recount();
-        }
-    }
-
-    /// Whether flow `index` should see first what comes of the probes under way. It waits for those of a
-    /// lower priority, and for those of its own that it outlasts, if they run enough to matter.
-    fn defers(&self, index: usize) -> bool {
-        let Flow { priority, limiter, .. } = &self.all[index];
-        let probing =
-            self.limited.iter().map(|it| &self.all[*it]).filter(|it| it.limiter.is_descending());
-        let first = probing.filter(|it| {
-            it.priority < *priority
-                || (it.priority == *priority && limiter.outlasts(it.limiter.nearness()))
-        });
-        2 * first.map(|it| it.limiter.running()).sum::<usize>() > limiter.running()
-    }
-
-    fn others(&self, index: usize, now: Moment) -> Others {
-        let (own, mut others) = (&self.all[index], Others::default());
-        let (mut peers, mut slots) = (1, own.limiter.limit().unwrap_or(0));
-        for (_, Flow { limiter, priority, .. }) in self.all.iter().filter(|it| it.0 != index) {
-            others.any_probes |= limiter.is_descending();
-            others.any_crowds |= limiter.is_descending() || limiter.has_grown();
-            others.follows |= *priority > own.priority && limiter.is_short(now);
-            others.precedes |= *priority < own.priority && limiter.running() > 0;
-            if let Some(limit) = limiter.limit().filter(|_| *priority == own.priority) {
-                others.precedes |= own.limiter.outlasts(limiter.nearness());
-                (peers, slots) = (peers + 1, slots + limit);
-            }
-        }
-        Others { mean_limit: (peers > 1).then(|| slots as f64 / f64::from(peers)), ..others }
     }
 
     /// Brings the list of the flows that have a limit up to date.

@@ -1,67 +1,82 @@
 //! What a flow is like when all is well.
 
-use super::{probe::HELPS, round::Reading};
-use crate::deadline::clock::Moment;
+use super::{
+    round::{Reading, Round},
+    seats::Count,
+    trial::HELPS,
+};
 
 /// The calm is known after this many rounds at about the same cost, and averages at most this many.
 const KNOWN: u32 = 2;
 const MEMORY: u32 = 32;
-/// A round that loses this share is not calm.
-const LOSSY: f64 = 0.2;
 /// Traffic has *surged* if it has grown by this factor since the last calm round.
 const SURGE: f64 = 1.3;
 
+/// Averages over calm rounds.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Usual {
+    pub(super) cost: f64,
+    /// The [typical](super::tally::Times::typical) seconds of a success.
+    pub(super) typical: f64,
+    /// The requests in a second, and how many run at once.
+    rate: f64,
+    pub(super) need: f64,
+}
+
+impl Usual {
+    /// Whether the successes of `round` took about as long.
+    pub(super) fn is_like(&self, round: &Reading) -> bool {
+        round.typical.is_some_and(|it| (0.7..1.15).contains(&(it / self.typical)))
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Calm {
-    /// Averages over so many calm rounds.
-    cost: f64,
-    rate: f64,
-    /// See [`Signs::usual`](super::signs::Signs::usual).
-    pub(super) usual: f64,
+    pub(super) usual: Usual,
     rounds: u32,
-    /// When the latest of those ended, and how many requests have arrived since.
-    ended: Option<Moment>,
-    pub(super) arrivals: f64,
-    /// How many requests would run at once to give the recent rate, if none were slowed.
-    pub(super) need: f64,
-    /// The successes a second in the latest round, calm or not.
-    pub(super) last_rate: f64,
+    /// When the latest calm round ended.
+    ended: Option<Count>,
 }
 
 impl Calm {
-    /// Takes note of a round with no limit.
-    pub(super) fn follow(&mut self, round: &Reading, usual: f64, now: Moment) {
-        self.last_rate = round.rate * (1.0 - round.lost);
-        if round.cost.is_infinite() {
-            return;
+    /// Takes note of a round with no limit, and says whether it was calm. If its requests were near their deadlines, it may be the start
+    /// of an overload that comes slowly.
+    pub(super) fn follow(&mut self, round: &Round, is_near: bool, now: Count) -> bool {
+        let (tally, traffic, usual) = (round.tally(), now.since(round.began), &mut self.usual);
+        let cost = tally.cost();
+        if traffic.arrived > 1.15 * traffic.ended || tally.lost() > 0.05 {
+            return false;
         }
-        if round.cost < self.cost / HELPS || self.cost == 0.0 {
-            (self.cost, self.rounds) = (round.cost, 0);
+        if cost < usual.cost / HELPS || usual.cost == 0.0 {
+            (usual.cost, self.rounds) = (cost, 0);
         }
-        if round.cost >= self.cost * HELPS {
+        if cost >= usual.cost * HELPS {
             // Work that has become slower for good is the new calm in the end.
-            self.cost *= if round.is_steady && round.lost < LOSSY { 1.05 } else { 1.0 };
-        } else if round.is_steady && round.lost < LOSSY {
-            self.rounds = (self.rounds + 1).min(MEMORY);
-            self.cost += (round.cost - self.cost) / f64::from(self.rounds);
-            self.rate += (round.rate - self.rate) / f64::from(self.rounds);
-            self.usual += (usual - self.usual) / f64::from(self.rounds);
-            (self.ended, self.arrivals) = (Some(now), 0.0);
+            usual.cost *= if is_near { 1.0 } else { 1.05 };
+            return false;
         }
-        let need = round.rate * round.mean / (round.latency / self.cost).max(1.0);
-        self.need += (need - self.need) / if need > self.need { 2.0 } else { f64::from(MEMORY) };
+        self.rounds = (self.rounds + 1).min(MEMORY);
+        let follow = |mean: &mut f64, new| *mean += (new - *mean) / f64::from(self.rounds);
+        follow(&mut usual.rate, traffic.rate());
+        follow(&mut usual.need, traffic.rate() * tally.mean());
+        if !is_near || self.rounds <= MEMORY / 4 {
+            follow(&mut usual.cost, cost);
+            follow(&mut usual.typical, tally.good.typical());
+        }
+        self.ended = Some(now);
+        true
     }
 
-    /// The cost of a success in calm, if there has been one.
-    pub(super) fn cost(&self) -> Option<f64> {
-        (self.rounds >= KNOWN).then_some(self.cost)
+    pub(super) fn known(&self) -> Option<Usual> {
+        (self.rounds >= KNOWN).then_some(self.usual)
     }
 
     /// Whether there is clearly more traffic than in calm. With no calm to go by, any is more.
-    pub(super) fn has_surged(&self, now: Moment) -> bool {
-        self.cost().and(self.ended).is_none_or(|ended| {
-            let usual = self.rate * now.since(ended).as_secs_f64();
-            self.arrivals > SURGE * usual + 2.0 * usual.sqrt()
+    pub(super) fn has_surged(&self, now: Count) -> bool {
+        self.known().and(self.ended).is_none_or(|ended| {
+            let traffic = now.since(ended);
+            let usual = self.usual.rate * traffic.seconds;
+            traffic.arrived > SURGE * usual + 2.0 * usual.sqrt()
         })
     }
 }

@@ -4,7 +4,7 @@
 //! completions catch up, or they take no longer than before. Only in overload does each take longer
 //! and longer while their rate stays level.
 
-use crate::deadline::clock::Moment;
+use super::seats::Count;
 
 /// A *span* lasts until the running requests have grown by this factor, and this many have succeeded.
 const GROWTH: f64 = 1.5;
@@ -21,9 +21,7 @@ struct Span {
 #[derive(Debug, Default)]
 pub(super) struct Growth {
     /// When the current span began, and how many requests then ran.
-    began: Option<(Moment, f64)>,
-    /// Its requests that have ended, timed or not.
-    pub(super) ended: f64,
+    began: Option<(Count, f64)>,
     /// Its timed successes, and the sum of the square roots of their seconds.
     successes: f64,
     roots: f64,
@@ -34,12 +32,12 @@ pub(super) struct Growth {
 impl Growth {
     /// Takes note of a success that took so many `seconds`, and after which so many are `running`. Says
     /// whether that has ended a span.
-    pub(super) fn record(&mut self, seconds: f64, running: f64, now: Moment) -> bool {
+    pub(super) fn record(&mut self, seconds: f64, running: f64, now: Count) -> bool {
         let (began, then) = *self.began.get_or_insert((now, running));
         (self.successes, self.roots) = (self.successes + 1.0, self.roots + seconds.sqrt());
         let mut spans = [None; 3];
-        if running >= GROWTH * then && self.successes >= FEWEST && now > began {
-            let rate = self.ended / now.since(began).as_secs_f64();
+        if running >= GROWTH * then && self.successes >= FEWEST && now.at > began.at {
+            let rate = now.since(began).rate();
             let latency = (self.roots / self.successes).powi(2);
             spans = [Some(Span { rate, latency }), self.spans[0], self.spans[1]];
         } else if running >= then / CHANGE {

@@ -2,6 +2,8 @@
 
 use super::{
     Sample,
+    seats::Count,
+    signs::Signs,
     tally::{Outcome, Tally},
 };
 use crate::deadline::clock::Moment;
@@ -18,15 +20,12 @@ const TURNS: f64 = 16.0;
 #[derive(Debug)]
 pub(super) struct Round {
     /// Only the requests that started from here on are judged.
-    since: Option<Moment>,
+    since: Moment,
+    pub(super) began: Count,
     all: Tally,
     /// The same without the first so many, since the quick ones end first.
     unsettled: f64,
-    tally: Tally,
-    began: Moment,
-    /// The requests that have arrived and ended since it began, timed or not.
-    pub(super) arrived: f64,
-    pub(super) ended: f64,
+    settled: Tally,
     /// A request got its slot only after a wait.
     pub(super) has_waited: bool,
 }
@@ -34,107 +33,82 @@ pub(super) struct Round {
 /// What a round has measured.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Reading {
-    /// See [`Tally::cost`] and [`Tally::error`].
+    pub(super) at: Moment,
+    /// These are explained in [`Tally`]. `lost` is at least `waste`.
     pub(super) cost: f64,
     pub(super) error: f64,
-    /// See [`Tally::pace`].
-    pub(super) pace: f64,
-    /// The shares of its requests that ran out of time, and that were lost in any way.
-    pub(super) missed: f64,
+    pub(super) waste: f64,
     pub(super) lost: f64,
-    /// Nearly all ran out of time.
-    pub(super) is_dead: bool,
+    /// The [typical](super::tally::Times::typical) and the [usual](super::tally::Times::usual) seconds of
+    /// a success, if there were enough to tell, and the seconds of a request that was cut short.
+    pub(super) typical: Option<f64>,
+    pub(super) usual: f64,
+    pub(super) deadline: f64,
+    /// See [`Signs::nearness`](super::signs::Signs::nearness).
+    pub(super) nearness: f64,
     pub(super) has_waited: bool,
-    /// About as many ended as arrived.
-    pub(super) is_steady: bool,
-    /// The requests that ended in a second, their typical seconds, and their mean seconds.
-    pub(super) rate: f64,
-    pub(super) latency: f64,
-    pub(super) mean: f64,
 }
 
 impl Round {
     /// One for a new limit, under which `unsettled` requests start at once.
-    pub(super) fn new(unsettled: f64, now: Moment) -> Self {
-        let (all, tally) = Default::default();
-        Self {
-            since: Some(now),
-            all,
-            unsettled,
-            tally,
-            began: now,
-            arrived: 0.0,
-            ended: 0.0,
-            has_waited: false,
-        }
-    }
-
-    /// A flow's first, which judges every request.
-    pub(super) fn first(now: Moment) -> Self {
-        Self { since: None, ..Self::new(0.0, now) }
+    pub(super) fn new(unsettled: f64, now: Count) -> Self {
+        let (all, settled) = Default::default();
+        Self { since: now.at, began: now, all, unsettled, settled, has_waited: false }
     }
 
     /// The next one under much the same limit.
-    pub(super) fn next(&self, now: Moment) -> Self {
+    pub(super) fn next(&self, now: Count) -> Self {
         Self { since: self.since, ..Self::new(0.0, now) }
     }
 
     pub(super) fn add(&mut self, sample: &Sample, outcome: Outcome) {
-        if Some(sample.started) >= self.since {
-            if self.all.succeeded + self.all.cut >= self.unsettled || outcome == Outcome::Refused {
-                self.tally.add(outcome, sample.seconds);
+        if sample.started >= self.since {
+            if self.all.ran() >= self.unsettled || outcome == Outcome::Refused {
+                self.settled.add(outcome, sample.seconds);
             }
             self.all.add(outcome, sample.seconds);
         }
     }
 
-    /// Whether it has seen enough of a route that runs so many requests at once.
+    /// Whether it has seen enough of a flow that runs so many requests at once.
     pub(super) fn is_over(&self, slots: f64) -> bool {
-        let len = self.tally.len();
+        let len = self.settled.len();
         len >= slots.max((6.0 * slots).clamp(FEWEST / 2.0, FEWEST)).min(MOST)
-            && (len >= (TURNS * slots).clamp(FEWEST, MOST) || self.tally.error() <= PRECISE)
+            && (len >= (TURNS * slots).clamp(FEWEST, MOST) || self.settled.error() <= PRECISE)
     }
 
-    /// Whether the cost is plainly no lower than `cost`, so that a probe can end early.
-    pub(super) fn is_no_cheaper_than(&self, cost: f64) -> bool {
-        self.tally.len() >= FEWEST && 1.2 * self.tally.cost() > cost
+    /// Whether so many have run out of time, or for so long, that there is no waiting to know the cost
+    /// well. The share `unsaved` always does.
+    pub(super) fn is_failing(&self, slots: f64, unsaved: f64) -> bool {
+        let Self { all, .. } = self;
+        let are_many = all.cut.count >= (2.0 * slots).clamp(4.0, 8.0).max(all.len() / 3.0);
+        let is_long = all.len() >= 8.0 && all.seconds() > 3.0 * slots * all.cut.usual();
+        (are_many && all.lost() > 2.0 * unsaved) || (is_long && all.cut.count >= 2.0)
     }
 
-    /// Whether nearly all have run out of time, and enough of them for a route with so many slots.
-    pub(super) fn is_dead(&self, slots: f64) -> bool {
-        let cut = self.all.cut;
-        cut >= (2.0 * slots).clamp(4.0, 8.0) && cut >= 0.9 * self.all.len()
+    /// Whether the cost is plainly above `cost` or plainly below it.
+    pub(super) fn is_far_from(&self, cost: f64) -> bool {
+        self.settled.len() >= FEWEST
+            && (self.settled.cost() / cost).ln().abs() > 1.5 * self.settled.error()
     }
 
-    /// Whether so many have run out of time that there is no need to know the cost well.
-    pub(super) fn is_failing(&self) -> bool {
-        self.all.cut >= 8.0 && self.all.cut >= self.all.len() / 3.0
+    pub(super) fn tally(&self) -> &Tally {
+        if self.settled.len() >= FEWEST / 2.0 { &self.settled } else { &self.all }
     }
 
-    pub(super) fn success_rate(&self, now: Moment) -> f64 {
-        self.ended * self.tally.succeeded
-            / self.tally.len().max(1.0)
-            / now.since(self.began).as_secs_f64().max(1e-3)
-    }
-
-    pub(super) fn answers(&self) -> f64 {
-        self.all.len() - self.all.cut
-    }
-
-    pub(super) fn reading(&self, slots: f64, now: Moment) -> Reading {
-        let tally = if self.tally.len() >= FEWEST / 2.0 { &self.tally } else { &self.all };
+    pub(super) fn reading(&self, signs: &Signs, now: Moment) -> Reading {
+        let tally = self.tally();
         Reading {
+            at: now,
             cost: tally.cost(),
             error: tally.error(),
-            missed: tally.cut / tally.len(),
-            lost: tally.lost(),
-            is_dead: self.is_dead(slots),
+            waste: tally.waste(),
+            lost: tally.lost().max(tally.waste()),
+            typical: (tally.good.count >= 4.0).then(|| tally.good.typical()),
+            usual: tally.good.usual(),
+            deadline: signs.deadline,
+            nearness: signs.nearness(),
             has_waited: self.has_waited,
-            is_steady: self.arrived <= 1.15 * self.ended,
-            rate: self.ended / now.since(self.began).as_secs_f64().max(1e-3),
-            latency: tally.latency(),
-            pace: tally.pace(),
-            mean: tally.seconds / tally.len(),
         }
     }
 }

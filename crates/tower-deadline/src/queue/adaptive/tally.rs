@@ -16,81 +16,119 @@ pub(crate) enum Outcome {
     Failed,
 }
 
+/// How many requests there were, and the sums of their seconds, of the roots and of the squares.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Tally {
-    pub(super) succeeded: f64,
-    pub(super) cut: f64,
-    pub(super) refused: f64,
-    /// The seconds of those that succeeded or were cut short, and the square roots of those.
+pub(super) struct Times {
+    pub(super) count: f64,
     pub(super) seconds: f64,
     roots: f64,
-    /// The square roots for the successes alone.
-    good_roots: f64,
+    squares: f64,
+}
+
+/// Zero if there is nothing to divide.
+pub(super) fn ratio(part: f64, whole: f64) -> f64 {
+    part / whole.max(f64::MIN_POSITIVE)
+}
+
+impl Times {
+    pub(super) fn add(&mut self, seconds: f64) {
+        self.count += 1.0;
+        self.seconds += seconds;
+        self.roots += seconds.sqrt();
+        self.squares += seconds * seconds;
+    }
+
+    /// Lets all that has been added count for `share` of what it did.
+    pub(super) fn fade(&mut self, share: f64) {
+        let Self { count, seconds, roots, squares } = self;
+        [count, seconds, roots, squares].into_iter().for_each(|sum| *sum *= share);
+    }
+
+    /// An average of the seconds that a few slow requests do not decide.
+    pub(super) fn typical(&self) -> f64 {
+        ratio(self.roots, self.count).powi(2)
+    }
+
+    /// An average in which a slow request counts for more than a quick one, as it does for load.
+    pub(super) fn usual(&self) -> f64 {
+        ratio(self.squares, self.seconds)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Tally {
+    pub(super) good: Times,
+    pub(super) cut: Times,
+    pub(super) refused: f64,
 }
 
 impl Tally {
     pub(super) fn add(&mut self, outcome: Outcome, seconds: f64) {
         match outcome {
-            Outcome::Succeeded => {
-                (self.succeeded, self.good_roots) =
-                    (self.succeeded + 1.0, self.good_roots + seconds.sqrt());
-            }
-            Outcome::CutShort => self.cut += 1.0,
-            Outcome::Refused => return self.refused += 1.0,
-            Outcome::Failed => return,
+            Outcome::Succeeded => self.good.add(seconds),
+            Outcome::CutShort => self.cut.add(seconds),
+            Outcome::Refused => self.refused += 1.0,
+            Outcome::Failed => {}
         }
-        self.seconds += seconds;
-        self.roots += seconds.sqrt();
     }
 
-    /// Lets all that has been added count for `share` of what it did.
     pub(super) fn fade(&mut self, share: f64) {
-        let Self { succeeded, cut, refused, seconds, roots, good_roots } = self;
-        [succeeded, cut, refused, seconds, roots, good_roots]
-            .into_iter()
-            .for_each(|sum| *sum *= share);
+        self.good.fade(share);
+        self.cut.fade(share);
+        self.refused *= share;
     }
 
     pub(super) fn len(&self) -> f64 {
-        self.succeeded + self.cut + self.refused
+        self.ran() + self.refused
     }
 
-    /// The share that was cut short or refused.
+    /// How many were not refused, and their seconds.
+    pub(super) fn ran(&self) -> f64 {
+        self.good.count + self.cut.count
+    }
+
+    pub(super) fn seconds(&self) -> f64 {
+        self.good.seconds + self.cut.seconds
+    }
+
+    pub(super) fn mean(&self) -> f64 {
+        ratio(self.seconds(), self.ran()).max(1e-6)
+    }
+
+    pub(super) fn typical(&self) -> f64 {
+        ratio(self.good.roots + self.cut.roots, self.ran()).powi(2).max(1e-6)
+    }
+
+    /// The share of the requests that was cut short or refused.
     pub(super) fn lost(&self) -> f64 {
-        1.0 - self.succeeded / self.len().max(f64::MIN_POSITIVE)
+        ratio(self.cut.count + self.refused, self.len())
+    }
+
+    /// The share of the time that went to requests that were cut short.
+    pub(super) fn waste(&self) -> f64 {
+        ratio(self.cut.seconds, self.seconds())
     }
 
     /// The seconds of slot time that one success takes, losses included. It is infinite with no success.
-    ///
-    /// Latencies are averaged by their square roots, so that a few very slow requests do not decide it.
     pub(super) fn cost(&self) -> f64 {
-        if self.succeeded == 0.0 {
-            return f64::INFINITY;
+        match self.good.count {
+            0.0 => f64::INFINITY,
+            successes => self.typical() * self.turns() / successes,
         }
-        self.latency() * self.turns() / self.succeeded
-    }
-
-    /// The typical seconds of a success. With none, it is not a number.
-    pub(super) fn pace(&self) -> f64 {
-        (self.good_roots / self.succeeded).powi(2)
-    }
-
-    /// The typical seconds of a request that was not refused.
-    pub(super) fn latency(&self) -> f64 {
-        (self.roots / (self.succeeded + self.cut)).powi(2).max(1e-6)
     }
 
     /// How many requests' worth of slot time was used.
     fn turns(&self) -> f64 {
-        self.succeeded + self.cut + REST * self.refused
+        self.ran() + REST * self.refused
     }
 
     /// The standard error of [`cost`](Self::cost), as a share of it.
     pub(super) fn error(&self) -> f64 {
-        let (turns, timed) = (self.turns(), self.succeeded + self.cut);
-        let of_latency = 4.0 * (self.seconds / self.roots.powi(2) - 1.0 / timed);
-        let of_losses = (self.cut + REST * REST * self.refused) / turns.powi(2)
-            + self.succeeded * (1.0 / turns - 1.0 / self.succeeded).powi(2);
+        let (turns, good, roots) =
+            (self.turns(), self.good.count, self.good.roots + self.cut.roots);
+        let of_latency = 4.0 * (self.seconds() / roots.powi(2) - 1.0 / self.ran());
+        let of_losses = (self.cut.count + REST * REST * self.refused) / turns.powi(2)
+            + good * (1.0 / turns - 1.0 / good).powi(2);
         // A term that is not a number had nothing to vary, and `max` drops it.
         (of_latency.max(0.0) + of_losses.max(0.0)).sqrt()
     }

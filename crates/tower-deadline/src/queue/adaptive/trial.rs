@@ -1,0 +1,168 @@
+//! Whether a lower limit helps.
+//!
+//! A limit shows nothing while other routes or replicas take up the slack, or while abandoned work drains.
+//! So where time is being wasted, a flow stays down for a while before it concludes that it is no use. The
+//! more is wasted, the less that wait can cost, and the longer it is.
+
+use super::{
+    calm::Usual,
+    peers::Others,
+    round::{Reading, Round},
+};
+use crate::deadline::clock::Moment;
+
+/// Halving the limit *helps* if it makes a success this many times cheaper.
+pub(super) const HELPS: f64 = 1.4;
+
+/// What speaks for overload. Each is worth so many deadlines of staying down.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub(super) enum Evidence {
+    /// There are losses, but traffic is as it was.
+    Losses = 1,
+    /// There are losses, and the flow is too new to know what it was like.
+    ColdStart = 4,
+    /// Traffic has surged, and requests have slowed.
+    Surge = 10,
+    /// A lower limit has helped.
+    Helped = 20,
+}
+
+pub(super) enum Verdict {
+    Undecided,
+    /// A lower limit gains nothing, and this is the cost.
+    Futile {
+        cost: f64,
+    },
+}
+
+/// What a flow was like at some limit.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Mark {
+    pub(super) limit: f64,
+    pub(super) cost: f64,
+    /// See [`Reading::usual`].
+    pub(super) usual: f64,
+    pub(super) lost: f64,
+    pub(super) at: Moment,
+}
+
+#[derive(Debug)]
+pub(super) struct Trial {
+    mark: Mark,
+    pub(super) calm: Option<Usual>,
+    pub(super) evidence: Evidence,
+    /// The share that is lost with no crowding.
+    pub(super) unsaved: f64,
+    /// The waste, averaged over the last few rounds.
+    pub(super) waste: f64,
+    /// Nothing succeeded in the latest round.
+    pub(super) is_dead: bool,
+}
+
+impl Trial {
+    pub(super) fn new(before: Mark, calm: Option<Usual>, evidence: Evidence) -> Self {
+        let is_dead = before.lost > 0.999;
+        Self { mark: before, calm, evidence, unsaved: 0.0, waste: 0.0, is_dead }
+    }
+
+    pub(super) fn has_helped(&self) -> bool {
+        self.evidence == Evidence::Helped
+    }
+
+    /// The share that `round` has lost beyond what no limit saves.
+    pub(super) fn excess(&self, round: &Reading) -> f64 {
+        (round.lost - self.unsaved - self.unsaved.min(0.2)).max(0.0)
+    }
+
+    /// Takes note of a `round` at `limit`, after which the limit `would_fall`.
+    pub(super) fn judge(
+        &mut self,
+        limit: f64,
+        would_fall: bool,
+        is_probing: bool,
+        round: &Reading,
+        others: &Others,
+    ) -> Verdict {
+        self.is_dead = round.cost.is_infinite();
+        self.waste += (round.waste - self.waste) / if is_probing { 1.0 } else { 3.0 };
+        self.unsaved *= if round.lost < self.unsaved / 2.0 { 0.9 } else { 1.0 };
+        // Losses are no sign of a crowd if successes are as quick as in calm, or if a probe has had none at
+        // a higher limit.
+        let is_calm = self.calm.is_some_and(|calm| calm.is_like(round));
+        let waste = self.waste.max(round.waste);
+        let waste = match self.evidence {
+            Evidence::Surge => waste.max(self.mark.lost),
+            Evidence::Helped if is_probing => waste.min(self.mark.lost),
+            _ => waste,
+        };
+        let is_wasteful = !is_calm && waste > 1.5 * self.unsaved + 0.04;
+        if !is_probing && !is_wasteful {
+            self.mark.at = round.at;
+        }
+        if limit > 0.55 * self.mark.limit && limit >= 1.5 {
+            return Verdict::Undecided;
+        }
+        if self.is_helped(round) {
+            self.evidence = Evidence::Helped;
+            self.restart(limit, round);
+            return Verdict::Undecided;
+        }
+        if !would_fall || (is_wasteful && self.waits(round, others)) {
+            // A backlog that goes on growing has shown too low a cost.
+            self.mark.cost =
+                self.mark.cost.max(if self.has_helped() { 0.0 } else { round.cost / HELPS });
+            return Verdict::Undecided;
+        }
+        self.unsaved = self.unsaved.max(match (is_calm, is_wasteful) {
+            (true, _) => round.lost,
+            (_, true) => self.unsaved.midpoint(round.lost.min(self.waste)),
+            _ => round.lost - round.waste,
+        });
+        // If this round was no better than the mark, both were uncrowded. In doubt, aim high.
+        let cost = round.cost.min(1.3 * self.mark.cost);
+        let cost = cost.midpoint(self.mark.cost.min(HELPS * cost));
+        Verdict::Futile { cost: cost * (0.8 + 2.0 * round.error).clamp(1.0, HELPS) }
+    }
+
+    /// Whether `round` need not go on, since it is plain whether the limit helps. A cost that may be taken
+    /// as the unloaded one has to be known better than that.
+    pub(super) fn is_decided_by(&self, round: &Round) -> bool {
+        let (cost, helpful) = (round.tally().cost(), self.mark.cost / HELPS);
+        let is_crowded =
+            round.tally().waste() > 0.0 || self.calm.is_some_and(|calm| cost > 3.0 * calm.cost);
+        (is_crowded || (cost > helpful && !self.has_helped())) && round.is_far_from(helpful)
+    }
+
+    /// Losses come and go by chance. So at first, the successes have to be quicker too, or the gain large.
+    fn is_helped(&self, round: &Reading) -> bool {
+        let (cheaper, quicker) = (self.mark.cost / round.cost, self.mark.usual / round.usual);
+        cheaper > HELPS + 3.0 * (round.error.min(0.4) - 0.1).max(0.0)
+            && (self.has_helped() || cheaper > 2.5 || quicker > 1.1 + round.error.min(0.25))
+    }
+
+    /// Whether a flow that still wastes time should stay down.
+    fn waits(&self, round: &Reading, others: &Others) -> bool {
+        let Self { evidence, .. } = *self;
+        let odds = (round.waste / (1.0 - round.waste)).max(f64::from(evidence >= Evidence::Surge));
+        let company = if evidence > Evidence::Losses && others.any_crowds { 5.0 } else { 1.0 };
+        let patience = f64::from(evidence as u8) * company * odds * round.deadline;
+        self.is_dead || round.at.since(self.mark.at).as_secs_f64() < patience
+    }
+
+    /// An outage has ended.
+    pub(super) fn revive(&mut self) {
+        (self.is_dead, self.evidence, self.waste) = (false, Evidence::Helped, 0.0);
+    }
+
+    /// Later rounds are compared with this one.
+    pub(super) fn restart(&mut self, limit: f64, round: &Reading) {
+        let Reading { cost, usual, lost, at, .. } = *round;
+        self.mark = Mark { limit, cost, usual, lost, at };
+    }
+
+    /// While a flow holds, rounds are compared with its highest limit, and its highest cost since.
+    pub(super) fn follow(&mut self, limit: f64, cost: f64) {
+        self.mark.cost = if limit > self.mark.limit { cost } else { self.mark.cost.max(cost) };
+        self.mark.limit = self.mark.limit.max(limit);
+    }
+}
