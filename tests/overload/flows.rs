@@ -150,6 +150,23 @@ async fn a_limit_is_lifted_once_the_overload_is_over() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_limit_is_lifted_when_an_overload_gives_way_to_slower_work() {
+    let (queue, backend, start) = (QueueLayer::adaptive(), backend(), Instant::now());
+    let changing = service_fn(move |request| {
+        let wait = sleep(ms(if start.elapsed() > ms(18_000) { 1000 } else { 0 }));
+        backend.clone().oneshot(request).then(|result| wait.map(|()| result))
+    });
+    let (service, request) =
+        (client(&queue, changing), |_: &mut _| (true, post("/", &[("pool", "")])));
+    marked(&service, (160.0, 20.0), request).await;
+    let after = marked(&service, (40.0, 40.0), request).await;
+    assert_eq!(
+        (percent(after.iter().filter(|it| it.sent > 15.0)), queue.limit()),
+        (100.0, 100_000)
+    );
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_limit_is_lifted_from_a_route_that_gets_no_more_requests() {
     let queue = QueueLayer::adaptive();
     marked(&client(&queue, backend()), (160.0, 10.0), |_| (true, post("/", &[("pool", "")]))).await;

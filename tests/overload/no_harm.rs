@@ -199,3 +199,32 @@ fn a_backlog_that_is_draining_is_not_made_to_drain_more_slowly() {
     let route = compare(&drawn::healthy(537)).0[1];
     assert!(route.bare < 90.0 && route.lost <= 1.0, "{route:?}");
 }
+
+/// The percent of the first route's requests that succeed from `from` seconds on.
+fn succeeded_from(service: &Service, from: f64) -> f64 {
+    succeeded(&during(&adaptive(service)[0], from..service.length))
+}
+
+#[test]
+fn a_route_that_comes_back_slower_after_a_hang_is_not_held_down() {
+    let route = Route::new(100.0, 0.1, 2.0).with(10.0..30.0, Event::Hang(1.0));
+    let served =
+        succeeded_from(&Service::new(60.0, [route.with(30.0..60.0, Event::Slowdown(3.0))]), 40.0);
+    assert!(served >= 99.5, "{served}");
+}
+
+#[test]
+fn routes_that_hang_together_are_back_together() {
+    let route = Route::new(20.0, 0.1, 10.0).with(10.0..150.0, Event::Hang(1.0));
+    let fates = adaptive(&Service::new(180.0, vec![route; 2]));
+    let served = Vec::from_iter(fates.iter().map(|it| succeeded(&during(it, 150.0..180.0))));
+    assert_eq!(served, [100.0; 2]);
+}
+
+#[test]
+fn many_routes_that_hang_take_no_other_with_them() {
+    let mut routes = vec![Route::new(5.0, 0.05, 2.0).with(20.0..120.0, Event::Hang(1.0)); 10];
+    routes[0] = Route::new(10.0, 1.0, 2.0);
+    let Comparison { bare, lost, .. } = compare(&Service::new(120.0, routes)).0[0];
+    assert!(bare < 99.0 && lost == 0.0, "{bare}, {lost}");
+}

@@ -100,7 +100,7 @@ pub(super) struct Flows {
     pub(super) changes: Vec<(Arc<str>, bool)>,
 }
 
-/// Both are keyed hashes, so this is as good as hashing the pair.
+/// Both are hashes, and the key's is secret, so this is as good as hashing the pair.
 fn id_of_key(route: u64, key: Key) -> u64 {
     route.rotate_left(32) ^ key.get()
 }
@@ -152,14 +152,15 @@ impl Flows {
     /// Takes note that a request of flow `index` ran out of time after it `took` so long.
     ///
     /// When load is spread over many routes, none has enough requests to tell, or a limit that could be
-    /// low enough. So while many miss at once, those that have missed, and new ones, count as one.
+    /// low enough. So once many are slowed and miss at once, those that have missed, and new ones, count as one.
     pub(super) fn count_miss(&mut self, index: usize, took: Duration, now: Moment) {
         let (since, until) = (now.minus(took), now.plus(took.saturating_mul(4)));
         if let Some(pooling) = &mut self.pooling {
             pooling.1 = pooling.1.max(until);
         }
         let is_first = self.all[index].missed.replace(now) < Some(since);
-        let has_missed = |(_, flow): &(usize, &Flow)| flow.missed >= Some(since);
+        let has_missed =
+            |(_, flow): &(usize, &Flow)| flow.missed >= Some(since) && flow.limiter.is_crowded();
         if self.pooling.is_none() && is_first && self.all.iter().filter(has_missed).count() >= MANY
         {
             self.pooling = Some((since, until));

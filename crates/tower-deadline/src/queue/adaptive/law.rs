@@ -13,6 +13,7 @@ use super::{
     calm::Usual,
     peers::Others,
     round::Reading,
+    signs::NEAR,
     trial::{Trial, Verdict},
 };
 
@@ -30,8 +31,8 @@ pub(super) struct Law {
     unloaded: f64,
     /// The cost, averaged over the last few rounds.
     smoothed: f64,
-    /// The rounds in a row in which nothing was slowed.
-    slack: i32,
+    /// The rounds in a row in which the cost was below its target. One that was barely so counts for a quarter.
+    slack: f64,
     /// The most successes a second that the flow has been good for.
     best_rate: f64,
     /// About the least that its requests have taken.
@@ -48,7 +49,7 @@ impl Law {
             trial,
             unloaded,
             smoothed: 0.0,
-            slack: 0,
+            slack: 0.0,
             best_rate,
             quickest,
         }
@@ -59,7 +60,8 @@ impl Law {
         self.learn(round, others);
         let gain = self.gain(round, others);
         match self.trial.judge(self.limit, gain < 1.0, self.is_probing, round, others) {
-            Verdict::Futile { .. } if !self.trial.has_helped() => return false,
+            Verdict::Passed if self.trial.calm.is_some() && self.is_probing => self.hold(round),
+            Verdict::Passed | Verdict::Needless => return false,
             Verdict::Futile { cost } if self.is_probing => {
                 // Other replicas may have crowded this measurement. If it is far slower than requests have
                 // been, it is believed only as far as leaves deadlines safe.
@@ -68,12 +70,17 @@ impl Law {
                 self.hold(round);
             }
             Verdict::Futile { .. } if others.follows => self.adjust(gain, round, others),
-            // Work has become slower, or others aim higher. To aim just above them does not start a race.
+            // The work has changed.
+            Verdict::Futile { .. } if round.cost > 2.0 * HEADROOM * self.unloaded => {
+                (self.unloaded, self.quickest, self.best_rate) =
+                    (round.cost, round.cost, self.trial.rates.most_served);
+                self.hold(round);
+            }
+            // It is a little slower, or others aim higher. To aim just above them does not start a race.
             Verdict::Futile { .. } => {
-                self.unloaded = self
-                    .unloaded
-                    .max((1.0 + 2.0 * round.error).clamp(1.1, 1.4) * self.smoothed / HEADROOM);
-                self.quickest *= 1.1;
+                let above = (1.0 + 2.0 * round.error).clamp(1.1, 1.4) * self.smoothed;
+                (self.unloaded, self.quickest) =
+                    (self.unloaded.max(above / HEADROOM), 1.1 * self.quickest);
                 self.trial.restart(self.limit, round);
             }
             Verdict::Undecided if !self.is_probing => self.adjust(gain, round, others),
@@ -94,13 +101,16 @@ impl Law {
         // A cost that is clearly lower than the unloaded one replaces it.
         self.unloaded = self.unloaded.min(self.smoothed * (1.0 + round.error.clamp(0.1, 0.3)));
         self.quickest = self.quickest.min(self.smoothed);
-        // If it was measured in a crowd, it may be what keeps another flow from succeeding at all.
-        if others.any_fails
-            && !self.is_probing
-            && round.has_waited
-            && self.unloaded > 2.0 * self.quickest
-        {
-            self.unloaded *= 0.9;
+        // If it was measured in a crowd, it may be what keeps another flow from succeeding at all, or what
+        // has brought this one near its deadlines.
+        if !self.is_probing && round.has_waited && self.unloaded > 2.0 * self.quickest {
+            self.unloaded *= if others.any_fails {
+                0.9
+            } else if round.nearness > NEAR {
+                0.97
+            } else {
+                1.0
+            };
         }
     }
 
@@ -108,9 +118,14 @@ impl Law {
     fn gain(&mut self, round: &Reading, others: &Others) -> f64 {
         let room = HEADROOM * self.unloaded * others.due(self.limit, round.nearness) / round.cost;
         // The square root damps the noise of one round. A limit that slows nothing grows ever faster.
-        self.slack = if room > 1.13 { self.slack.saturating_add(1) } else { 0 };
-        let gain = room.sqrt() * 1.2_f64.powi((self.slack - 2).max(0));
-        match self.trial.excess(round) {
+        let excess = self.trial.excess(round);
+        self.slack = if room > 1.0 && excess == 0.0 {
+            self.slack + if room > 1.13 { 1.0 } else { 0.25 }
+        } else {
+            0.0
+        };
+        let gain = room.sqrt() * 1.25_f64.powf((self.slack - 2.0).clamp(0.0, 8.0));
+        match excess {
             0.0 => gain,
             excess => gain.min(1.0 + TOLERATED - excess),
         }
@@ -118,8 +133,8 @@ impl Law {
 
     fn adjust(&mut self, gain: f64, round: &Reading, others: &Others) {
         let may_grow = round.has_waited && !others.any_probes;
-        self.limit = (self.limit * gain.clamp(0.5, if may_grow { 2.0 } else { 1.0 })).max(1.0);
-        self.trial.follow(self.limit, self.smoothed);
+        self.limit = (self.limit * gain.clamp(0.5, if may_grow { 3.0 } else { 1.0 })).max(1.0);
+        self.trial.follow(self.limit, self.smoothed, round);
     }
 
     /// It stops once on the way at what was enough in calm.
@@ -132,7 +147,7 @@ impl Law {
     /// Ends the probe, at the limit that gives the best rate so far (Little's law).
     pub(super) fn hold(&mut self, round: &Reading) {
         self.limit = self.limit.max(HEADROOM * self.best_rate * self.unloaded);
-        (self.is_probing, self.slack, self.smoothed) = (false, 2, HEADROOM * self.unloaded);
+        (self.is_probing, self.slack, self.smoothed) = (false, 2.0, HEADROOM * self.unloaded);
         self.trial.restart(self.limit, &Reading { cost: self.smoothed, ..*round });
     }
 }

@@ -14,6 +14,7 @@ mod calm;
 mod growth;
 mod law;
 mod peers;
+mod rates;
 mod round;
 mod seats;
 mod signs;
@@ -39,7 +40,7 @@ const QUIET: f64 = 20.0;
 const STALLED: f64 = 4.0;
 /// Many flows can overload a small resource with one request each. So beside others, one that fails at the
 /// least limit pauses after each miss, for this many times as long as that took.
-const PAUSE: f64 = 4.0;
+const PAUSE: f64 = 3.0;
 
 /// One request that has ended.
 #[derive(Clone, Copy, Debug)]
@@ -66,6 +67,7 @@ pub(super) struct Limiter {
     delayed: f64,
     /// Nothing had ever succeeded by then, so nothing speaks of a crowd.
     was_down: bool,
+    /// Other flows have limits too, and there is good evidence of overload.
     has_company: bool,
 }
 
@@ -190,12 +192,13 @@ impl Limiter {
             // After an outage, one success that is as quick as in calm brings back what was enough in calm.
             Outcome::Succeeded
                 if law.is_probing
-                    && law.trial.is_dead
+                    && (law.trial.is_dead
+                        || (law.trial.waste > 0.5 && law.trial.evidence < Evidence::Surge))
                     && Some(sample.started) > self.limited_since
                     && law.trial.calm.is_some_and(|calm| sample.seconds < 2.0 * calm.typical) =>
             {
                 law.trial.revive();
-                law.hold(&self.round.reading(&self.signs, now));
+                law.hold(&self.round.reading(&self.signs, self.seats.count(now)));
                 self.seats.write_off();
                 self.restart(now);
             }
@@ -224,7 +227,13 @@ impl Limiter {
 
     /// Whether it has a limit that nobody has lately waited for.
     pub(super) fn is_quiet(&self, now: Moment) -> bool {
-        !self.is_open() && !self.is_recent(self.last_wait, now)
+        let Some(law) = self.law.as_ref().filter(|_| !self.is_recent(self.last_wait, now)) else {
+            return false;
+        };
+        // While the traffic stays, other routes or replicas may only have yielded for a while.
+        let stays = law.trial.has_helped()
+            && law.trial.rates.is_as_high(self.seats.count(now).since(self.round.began));
+        !stays || now.since(self.last_wait) > duration(10.0 * QUIET * self.signs.usual())
     }
 
     fn has_come_up(&self) -> bool {
@@ -243,7 +252,10 @@ impl Limiter {
     pub(super) fn decide(&mut self, others: &Others, now: Moment) {
         let (is_over, has_come_up, count) =
             (self.is_round_over(), self.has_come_up(), self.seats.count(now));
-        (self.has_company, self.was_down) = (others.any_limited, self.was_down && !has_come_up);
+        (self.has_company, self.was_down) = (
+            others.any_overloaded || (others.any_limited && self.is_overloaded()),
+            self.was_down && !has_come_up,
+        );
         let Some(law) = &mut self.law else {
             if is_over {
                 self.signs.follow(&self.round, others.any_limited, count);
@@ -255,11 +267,11 @@ impl Limiter {
                 None => {}
             };
         };
-        if !is_over && has_come_up && others.any_limited {
+        if !is_over && has_come_up && others.any_overloaded {
             return;
         }
         let (round, limit, was_probing) =
-            (self.round.reading(&self.signs, now), law.limit, law.is_probing);
+            (self.round.reading(&self.signs, count), law.limit, law.is_probing);
         if !is_over {
             // What is still lost with nobody waiting is no reason for another probe.
             let unsaved = law.trial.unsaved;
@@ -280,7 +292,6 @@ impl Limiter {
         let (signs, running) = (&self.signs, self.running() as f64 + 1.0);
         let (recent, calm, has_surged) =
             (&signs.recent, signs.uncrowded(), signs.calm.has_surged(self.seats.count(now)));
-        // What ends while a backlog grows started when that was shorter. A newcomer faces this much more.
         let rate = signs.growth.stuck_rate().filter(|_| has_surged || sign == Some(Sign::Growth));
         let stay = if sign == Some(Sign::Waste) && has_surged {
             self.crowd(now).stay.min(signs.deadline)
@@ -294,8 +305,9 @@ impl Limiter {
         let is_timed = is_known && signs.good.count >= 4.0 && sign != Some(Sign::Refusals);
         let before = Mark {
             limit: running,
-            cost: if is_known { recent.cost() * ahead } else { f64::MAX },
-            usual: if is_timed { signs.good.usual() * ahead } else { f64::MAX },
+            cost: if is_known { recent.cost() } else { f64::MAX },
+            ahead,
+            usual: if is_timed { signs.good.usual() } else { f64::MAX },
             lost: recent.lost(),
             at: now,
         };
@@ -311,7 +323,7 @@ impl Limiter {
         let (limit, quickest) =
             ((share * running).max(enough).max(1.0), signs.quickest.unwrap_or(f64::MAX));
         let evidence = match has_surged {
-            true if calm.is_some() || before.cost > 10.0 * quickest => Evidence::Surge,
+            true if calm.is_some() || before.cost * ahead > 10.0 * quickest => Evidence::Surge,
             true => Evidence::ColdStart,
             false => Evidence::Losses,
         };

@@ -4,6 +4,7 @@ use super::{
     Limiter,
     law::HEADROOM,
     signs::{NEAR, Sign},
+    trial::Evidence,
 };
 use crate::deadline::{clock::Moment, priority::Priority};
 
@@ -24,6 +25,8 @@ pub(crate) enum Need {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Others {
     pub(super) any_limited: bool,
+    /// One has a limit, on good evidence.
+    pub(super) any_overloaded: bool,
     /// One is on its way down, and needs the rest not to take up what it gives up.
     pub(super) any_probes: bool,
     /// One runs enough to be what crowds this flow.
@@ -57,8 +60,9 @@ impl Others {
             let goes_after =
                 priority < rank || (priority == rank && limit.is_some() && own.outlasts(other));
             all.any_limited |= limit.is_some();
+            all.any_overloaded |= other.is_overloaded();
             all.any_probes |= is_descending;
-            all.any_crowds |= other.has_grown() || limit.is_some();
+            all.any_crowds |= other.has_grown() || other.is_overloaded();
             all.any_fails |= priority >= rank && other.is_failing();
             all.follows |= priority > rank && other.is_short(now);
             all.precedes |= goes_after && other.running() > 0;
@@ -96,6 +100,16 @@ impl Limiter {
     /// Whether it has no limit, and far more requests running than it has needed.
     fn has_grown(&self) -> bool {
         self.is_open() && self.running() as f64 >= 2.0 * self.signs.calm.usual.need.max(4.0)
+    }
+
+    pub(super) fn is_overloaded(&self) -> bool {
+        let least = if self.is_crowded() { Evidence::ColdStart } else { Evidence::Surge };
+        self.law.as_ref().is_some_and(|law| law.trial.evidence >= least)
+    }
+
+    /// Whether its recent successes have used much of their time, as in a crowd and not in a hang.
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.signs.nearness() > 1.5 * NEAR
     }
 
     pub(super) fn is_failing(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use super::{
     Sample,
-    seats::Count,
+    seats::{Count, Traffic},
     signs::Signs,
     tally::{Outcome, Tally},
 };
@@ -34,6 +34,8 @@ pub(super) struct Round {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Reading {
     pub(super) at: Moment,
+    pub(super) traffic: Traffic,
+    pub(super) succeeded: f64,
     /// These are explained in [`Tally`]. `lost` is at least `waste`.
     pub(super) cost: f64,
     pub(super) error: f64,
@@ -96,10 +98,12 @@ impl Round {
         if self.settled.len() >= FEWEST / 2.0 { &self.settled } else { &self.all }
     }
 
-    pub(super) fn reading(&self, signs: &Signs, now: Moment) -> Reading {
-        let tally = self.tally();
+    pub(super) fn reading(&self, signs: &Signs, now: Count) -> Reading {
+        let (tally, traffic) = (self.tally(), now.since(self.began));
         Reading {
-            at: now,
+            at: now.at,
+            traffic,
+            succeeded: self.all.good.count,
             cost: tally.cost(),
             error: tally.error(),
             waste: tally.waste(),

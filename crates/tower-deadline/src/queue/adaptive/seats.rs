@@ -13,6 +13,7 @@ pub(super) struct Count {
 }
 
 /// The difference of two counts.
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Traffic {
     pub(super) seconds: f64,
     pub(super) arrived: f64,
