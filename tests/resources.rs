@@ -15,7 +15,7 @@ use futures_util::{FutureExt, stream};
 use http::{Request, Response};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
-use tower::{Layer, Service, ServiceBuilder, ServiceExt, service_fn};
+use tower::{Layer, Service, ServiceBuilder, ServiceExt, service_fn, util::MapResponseLayer};
 use tower_deadline::*;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -61,6 +61,7 @@ async fn hang(_: Request<String>) -> Result<Response<String>, Infallible> {
 }
 
 /// The allocations of one request that is answered at once, and of one that has to wait.
+/// The few that a queue times are left out by the rounding.
 fn allocations<L: Layer<Inner, Service: Service<Request<String>>>>(layer: L) -> [u64; 2] {
     [false, true].map(|waits| {
         let mut service = layer.layer(Inner(waits));
@@ -81,6 +82,50 @@ async fn a_layer_allocates_its_context_and_for_work_that_waits_its_timer() {
     assert_eq!(allocations(TimeoutLayer::new(SECOND)), [1, 3]);
     assert_eq!(allocations(TimeoutLayer::new(60 * SECOND)), [1, 3]);
     assert_eq!(allocations(QueueLayer::new(1, 1)), [1, 3]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_layer_that_narrows_nothing_allocates_nothing() {
+    let outer = || TimeoutLayer::new(SECOND);
+    let inner = (QueueLayer::new(1, 1), QueueLayer::adaptive(), TimeoutLayer::new(2 * SECOND));
+    assert_eq!(allocations((outer(), inner)), allocations(outer()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_readmes_layers_allocate_a_record_and_a_timer() {
+    let layers = (ReceiverDeadlineLayer::new().timeout(SECOND), QueueLayer::adaptive());
+    assert_eq!(
+        allocations((layers, MapResponseLayer::new(|it: Response<()>| it.map(|()| String::new())))),
+        [1, 3]
+    );
+}
+
+#[test]
+fn a_job_that_starts_its_successor_leaves_nothing_behind() {
+    type Last = tokio::sync::oneshot::Sender<Cancellation>;
+    fn job(left: u32, queue: Option<QueueLayer>, last: Last) {
+        if left == 0 {
+            return last.send(Cancellation::current()).unwrap();
+        }
+        let Some(queue) = queue else {
+            return drop(spawn(Priority::Low.scope(async move { job(left - 1, None, last) })));
+        };
+        let next = queue.clone().layer(service_fn(move |last: WithDeadline<Last>| {
+            job(left - 1, Some(queue.clone()), last.into_inner());
+            std::future::ready(Ok::<_, Infallible>(()))
+        }));
+        spawn(next.oneshot(WithDeadline::new(last)));
+    }
+    for queue in [None, Some(QueueLayer::new(10, 10))] {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let run = async {
+            let (last, cancellation) = tokio::sync::oneshot::channel();
+            job(100_000, queue, last);
+            assert!(!cancellation.await.unwrap().is_cancelled());
+        };
+        let peak = measure(|| runtime.block_on(run)).bytes_max;
+        assert!(peak < 50_000, "{peak}");
+    }
 }
 
 /// How many clones of its waker a pending call has left with timers.

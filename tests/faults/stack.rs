@@ -54,6 +54,9 @@ impl Stack {
             let shutdown = stack.handles[stack.handle_of_layer[depth]].shutdown.clone();
             // The outermost layer takes the wait for readiness under the deadline.
             stack.service = stack.wrap(kind, depth == 0 || random.bool(), &shutdown);
+            if depth > 0 {
+                stack.service = foreign(stack.service, random);
+            }
         }
         if matches!(stack.layers[0], Kind::Sender { .. } | Kind::Breaker { .. }) {
             stack.service =
@@ -230,6 +233,20 @@ impl Stack {
             self.queues.iter().all(|it| it.in_flight() + it.depth() == 0),
             "a slot or a waiter is left",
         );
+    }
+}
+
+/// Sometimes puts someone else's layer around `inner`.
+fn foreign(inner: Boxed, random: &mut Rng) -> Boxed {
+    match random.u8(..8) {
+        // It hides readiness and calls later, as axum's `HandleError` and most middleware functions do.
+        0 => Boxed::new(service_fn(move |request| inner.clone().oneshot(request))),
+        1 => Boxed::new(inner.then(async |result| {
+            tokio::task::yield_now().await;
+            result
+        })),
+        2 => Boxed::new(tower::limit::ConcurrencyLimit::new(inner, 100_000)),
+        _ => inner,
     }
 }
 

@@ -21,6 +21,7 @@ mod receiver;
 mod replay;
 mod retry;
 mod sender;
+mod sharing;
 mod shutdown;
 mod stacking;
 mod timeout;

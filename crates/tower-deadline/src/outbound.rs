@@ -3,7 +3,7 @@
 use std::{future::poll_fn, pin::pin, time::Duration};
 
 use futures_util::FutureExt;
-use tracing::{Instrument, Span};
+use tracing::Instrument;
 
 use crate::{
     context::{limit::Limit, scope::Scope},
@@ -13,7 +13,7 @@ use crate::{
     },
     kit::{detach::Detacher, entry::Admitted, guard::Guard},
     telemetry::{
-        report::{self, Report, millis},
+        report::{Report, millis},
         site::Site,
     },
 };
@@ -61,8 +61,7 @@ impl Outbound {
     pub fn begin(&self) -> Result<OutboundCall, Error> {
         let mut call = OutboundCall {
             limit: Limit::inherited(self.site, Deadline::current(), Moment::now()),
-            report: Report::new(self.site, None, CallInfo::default),
-            span: report::sender_span(self.site),
+            report: Report::outgoing(self.site, None, CallInfo::default),
             detacher: self.detacher.clone(),
             context: Scope::inherited(),
         };
@@ -76,7 +75,6 @@ impl Outbound {
 pub struct OutboundCall {
     limit: Limit,
     report: Report,
-    span: Span,
     detacher: Detacher,
     context: Scope,
 }
@@ -93,7 +91,7 @@ impl OutboundCall {
     pub fn propagate(&mut self) -> Result<Option<Duration>, Error> {
         Ok(self.time_left()?.map(|left| {
             let limit = Duration::from_millis(millis(left).max(1));
-            report::propagated(self.limit.site, &self.span, limit);
+            self.report.propagated(self.limit.site, limit);
             limit
         }))
     }
@@ -105,12 +103,16 @@ impl OutboundCall {
     /// `DeadlineExceeded` at the deadline. If that has passed already, `future` is never polled.
     pub async fn run<F: IntoFuture>(&mut self, future: F) -> Result<F::Output, Error> {
         self.check()?;
-        let work = future.into_future().map(Ok::<_, BoxError>).instrument(self.span.clone());
-        let guard = Guard::new(self.context.enter(|| Scope::nested(self.limit, None)));
+        let work = future.into_future().map(Ok::<_, BoxError>).instrument(self.report.span());
+        let guard = Guard::new(
+            self.context
+                .enter(|| Scope::of_layer((self.limit, self.limit.deadline), false, None, None)),
+            self.limit,
+        );
         // The check above is that of the first poll.
         let mut work = pin!(Admitted { guard }.polled_even_if_late().run(|| work));
         let result = poll_fn(|cx| work.as_mut().poll_work(cx)).await;
-        self.limit = work.as_mut().guard().map_or(self.limit, |guard| guard.scope.limit());
+        self.limit = work.as_mut().guard().map_or(self.limit, |guard| guard.limit);
         work.finish();
         result.map_err(|_| self.expired())
     }
@@ -135,7 +137,7 @@ impl OutboundCall {
     /// The error to return when the server says that the propagated limit ran out.
     pub fn expired(&mut self) -> Error {
         let error = self.limit.expired();
-        self.report.failed(&error, &self.span);
+        self.report.failed(&error);
         error
     }
 

@@ -129,9 +129,10 @@ where
 fn admit<R>(site: Site, callers: &[Caller<R>]) -> Admitted {
     let deadline = callers.iter().filter_map(|it| it.deadline).max();
     let priority = callers.iter().map(|it| it.priority.unwrap_or(Priority::Normal)).max();
-    let mut scope = Scope::isolated(Limit::inherited(site, deadline, Moment::now()), priority);
+    let limit = Limit::inherited(site, deadline, Moment::now());
+    let mut scope = Scope::of_layer((limit, deadline), true, priority, None);
     *scope.tickets() = Tickets::merge(callers.iter().map(|it| &it.tickets));
-    Admitted { guard: Guard::new(scope) }
+    Admitted { guard: Guard::new(scope, limit) }
 }
 
 /// A span of its own, since it belongs to no one member.

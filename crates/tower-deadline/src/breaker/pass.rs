@@ -26,12 +26,12 @@ use crate::{
         kind::ErrorKind,
         sources::{BoxError, describe},
     },
+    kit::notes::Upload,
     policy::classify::Health,
     util::sync::Mutex,
     wire::{
         protocol::{self, Protocol},
         transport::Transport,
-        upload::Upload,
     },
 };
 
@@ -195,7 +195,9 @@ impl Observer for Pass {
     }
 
     fn head(&self, _: StatusCode, headers: &HeaderMap) -> bool {
-        self.state.lock().owes_status =
+        let mut state = self.state.lock();
+        state.body = None;
+        state.owes_status =
             Protocol::of(headers) == Protocol::Grpc && protocol::grpc_status(headers).is_none();
         true
     }

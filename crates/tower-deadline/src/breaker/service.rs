@@ -13,14 +13,11 @@ use super::{
     pass::{Pass, Sight, UploadSight},
 };
 use crate::{
-    context::{limit::Limit, observer::AskedToObserve, timer::Timer},
+    context::{limit::Limit, timer::Timer},
     deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
-    kit::{guarded::Guarded, readiness::Readiness},
-    policy::{classify::Classify, key::KeyOf, preset::Preset, repeat::Resent},
+    kit::{guarded::Guarded, notes::Notes, readiness::Readiness},
+    policy::{classify::Classify, key::KeyOf, preset::Preset},
 };
-
-/// The name of the layer that limits a client stack's whole call.
-pub(crate) const TOTAL_TIMEOUT: &str = "total_timeout";
 
 /// The service that [`CircuitBreakerLayer`] makes.
 #[derive(Debug)]
@@ -34,7 +31,7 @@ pub struct CircuitBreaker<S, C = Preset, K = ()> {
     has_sender: Arc<AtomicBool>,
     /// It is part of a client stack, which has already waited for the circuit, so an open one refuses.
     is_in_stack: bool,
-    /// That stack has a layer named [`TOTAL_TIMEOUT`].
+    /// That stack has a limit on the whole call.
     has_total: bool,
 }
 
@@ -130,31 +127,27 @@ where
         let (layer, refusal) = (&self.layer, self.refusal.take());
         let call = layer.entry.admit(&mut request).and_then(|admitted| {
             let admitted = refusal.map_or_else(|| self.readiness.check(admitted), Err)?;
-            let Limit { site, since, deadline, .. } = admitted.limit();
+            let Limit { site, since, .. } = admitted.limit();
             let key = match layer.per_destination {
                 true => Some(layer.circuits.keys.of(request.call_info().destination())),
                 false => layer.key.key_of(&request, &layer.circuits.keys),
             };
-            let upload = match request.with_extensions(|it| it.get().cloned()).flatten() {
+            let (upload, is_resent) =
+                Notes::read(&mut request, |it| (it.upload.clone(), it.is_resent))
+                    .unwrap_or_default();
+            let upload = match upload {
                 Some(upload) => UploadSight::Watched(upload),
                 None if C::may_stream(&request) => UploadSight::Unseen,
                 None => UploadSight::Whole,
             };
-            let is_resent =
-                request.with_extensions(|it| it.get::<Resent>().is_some()) == Some(true);
-            let total = || admitted.guard.scope.nearest(|it| it.site.name() == TOTAL_TIMEOUT);
-            let total = self
-                .has_total
-                .then(total)
-                .flatten()
-                .filter(|it| it.is_own() && it.deadline == deadline);
+            let total = self.has_total.then(|| admitted.guard.scope.total()).flatten();
             let sight = Sight { upload, has_sender: self.has_sender.clone(), is_resent, total };
             let permit = layer.circuits.admit(key, &layer.settings, site, since)?;
             let pass =
                 Pass::new(layer.circuits.clone(), layer.settings, (key, permit), since, sight);
             if C::IS_PRESET {
                 let observer = Arc::downgrade(&pass);
-                request.with_extensions(|extensions| AskedToObserve::add(extensions, observer));
+                Notes::write(&mut request, |notes| notes.observers.push(observer));
             }
             let nature = layer.classifier.nature(&request);
             Ok(admitted.run(|| Counted::new(self.inner.call(request), nature, layer.clone(), pass)))

@@ -18,7 +18,7 @@ use super::{
     optional::Optional,
 };
 use crate::{
-    breaker::{CircuitBreaker, CircuitBreakerLayer, service::TOTAL_TIMEOUT},
+    breaker::{CircuitBreaker, CircuitBreakerLayer},
     context::scope::Scope,
     deadline::{priority::Priority, request::HasDeadline, sources::BoxError},
     hedge::{Hedge, HedgeLayer},
@@ -76,7 +76,7 @@ impl Layers {
         };
         Self {
             priority: policy.priority,
-            total: total.map(|limit| TimeoutLayer::new(limit).name(TOTAL_TIMEOUT)),
+            total: total.map(|limit| TimeoutLayer::new(limit).name("total_timeout").total()),
             retry: retry.into(),
             hedge: hedge.into(),
             breaker: policy.breaker.unwrap_or_else(|| stack.breaker.clone()).map(Arc::new),
@@ -107,7 +107,7 @@ pub(super) struct Routes {
     routes: Vec<Target>,
     methods: Vec<Target>,
     /// By route and then by method. The last of each is for the calls that match none.
-    layers: Vec<Vec<Layers>>,
+    layers: Vec<Vec<Arc<Layers>>>,
 }
 
 impl Routes {
@@ -123,7 +123,7 @@ impl Routes {
         let row = |route: &CallPolicy| {
             by_method
                 .iter()
-                .map(|method| Layers::of(stack, route.clone().or(method.clone())))
+                .map(|method| Arc::new(Layers::of(stack, route.clone().or(method.clone()))))
                 .collect()
         };
         Self { routes, methods, layers: by_route.iter().map(row).collect() }
@@ -135,11 +135,11 @@ impl Routes {
     }
 
     /// Those of the client itself.
-    fn others(&self) -> &Layers {
+    fn others(&self) -> &Arc<Layers> {
         &self.layers[self.routes.len()][self.methods.len()]
     }
 
-    fn find(&self, request: &impl HasDeadline) -> &Layers {
+    fn find(&self, request: &impl HasDeadline) -> &Arc<Layers> {
         if self.routes.is_empty() && self.methods.is_empty() {
             return self.others();
         }
@@ -151,17 +151,26 @@ impl Routes {
 
 /// The service that a [`ClientStack`] makes, as in `GreeterClient<ClientService<Channel>>`. It takes an
 /// `http::Request` with a [`Replayable`](crate::Replayable) body, and answers as a [`SenderDeadline`] does.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct ClientService<S> {
     inner: S,
     routes: Arc<ArcSwap<Routes>>,
     /// With `unready_when_open`, it waits for the client's own circuit.
     circuit: Option<CircuitBreaker<()>>,
+    /// The stack that made the latest call, which serves until a call needs other layers.
+    built: Option<Box<(Arc<Layers>, Client<S>)>>,
+}
+
+/// Clones are often made for a single call, so each builds its stack only when it needs one.
+impl<S: Clone> Clone for ClientService<S> {
+    fn clone(&self) -> Self {
+        Self::new(self.routes.clone(), self.inner.clone())
+    }
 }
 
 impl<S> ClientService<S> {
     pub(super) fn new(routes: Arc<ArcSwap<Routes>>, inner: S) -> Self {
-        Self { inner, routes, circuit: None }
+        Self { inner, routes, circuit: None, built: None }
     }
 }
 
@@ -194,8 +203,11 @@ where
     fn call(&mut self, request: Req) -> Self::Future {
         let routes = self.routes.load();
         let layers = routes.find(&request);
+        self.built.take_if(|it| !Arc::ptr_eq(&it.0, layers));
         // The retry is always ready, and so is a timeout around it.
-        let mut client = layers.around(self.inner.clone());
+        let (_, client) = &mut **self
+            .built
+            .get_or_insert_with(|| Box::new((layers.clone(), layers.around(self.inner.clone()))));
         let Some(priority) = layers.priority else {
             return client.call(request);
         };

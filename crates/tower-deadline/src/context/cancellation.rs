@@ -1,12 +1,12 @@
 //! The signal for work that dropping a future cannot reach.
 
-use std::{future::pending, pin::pin, sync::Arc};
+use std::{future::pending, pin::pin};
 
 use futures_util::future::select;
 
 use super::{
     current::RequestContext,
-    record::{CancelReason, Record},
+    record::{CancelReason, Link},
 };
 use crate::deadline::Deadline;
 
@@ -37,22 +37,19 @@ use crate::deadline::Deadline;
 #[derive(Clone, Debug)]
 pub struct Cancellation {
     deadline: Option<Deadline>,
-    record: Option<Arc<Record>>,
+    link: Option<Link>,
 }
 
 impl Cancellation {
     /// The signal of the current request and the current deadline. Outside any request, it never
     /// fires.
     pub fn current() -> Self {
-        RequestContext::with(|context| Self {
-            deadline: context.deadline(),
-            record: context.record.clone(),
-        })
+        RequestContext::with(|context| Self { deadline: context.deadline, link: context.link() })
     }
 
     /// Why the work should stop, or `None` if it should go on.
     pub fn reason(&self) -> Option<CancelReason> {
-        match self.record.as_ref().and_then(|record| record.cancellation()) {
+        match self.link.as_ref().and_then(Link::cancellation) {
             Some((at, reason)) if self.deadline.is_none_or(|own| at < own.moment()) => Some(reason),
             _ => self.deadline?.is_expired().then_some(CancelReason::Expired),
         }
@@ -71,8 +68,8 @@ impl Cancellation {
                 None => pending().await,
             }
         };
-        match &self.record {
-            Some(record) => _ = select(pin!(record.wait()), pin!(expiry)).await,
+        match &self.link {
+            Some(link) => _ = select(pin!(link.wait()), pin!(expiry)).await,
             None => expiry.await,
         }
         self.reason().unwrap_or(CancelReason::Expired)

@@ -1,13 +1,13 @@
 //! The context of the request that this thread is working for.
 
 use std::{
-    cell::{Cell, RefCell},
+    cell::RefCell,
     mem::{self, ManuallyDrop},
     sync::Arc,
 };
 
 use super::{
-    record::{Origin, Record},
+    record::{Link, Received, Record},
     tickets::Tickets,
 };
 use crate::deadline::{Deadline, priority::Priority};
@@ -15,17 +15,8 @@ use crate::deadline::{Deadline, priority::Priority};
 thread_local! {
     // Outside every scope the context is empty, so there is nothing to drop when the thread ends.
     // That also keeps it usable from the destructors of other thread-locals.
-    static CURRENT: ManuallyDrop<Current> = const {
-        ManuallyDrop::new(Current {
-            context: RefCell::new(RequestContext { record: None, tickets: Tickets::None }),
-            notes: Cell::new(CallNotes::NONE),
-        })
-    };
-}
-
-struct Current {
-    context: RefCell<RequestContext>,
-    notes: Cell<CallNotes>,
+    static CURRENT: ManuallyDrop<RefCell<RequestContext>> =
+        const { ManuallyDrop::new(RefCell::new(RequestContext::NONE)) };
 }
 
 /// Everything that travels with a request inside this process.
@@ -33,35 +24,58 @@ struct Current {
 pub(super) struct RequestContext {
     /// `None` outside any request.
     pub(super) record: Option<Arc<Record>>,
+    /// The calls in that record that this work is part of. See [`Link`].
+    pub(super) calls: u32,
+    pub(super) role: Role,
+    pub(super) deadline: Option<Deadline>,
+    /// `None` if nothing has set one.
+    pub(super) priority: Option<Priority>,
     /// The shutdowns that have accepted the request, and wait for it. They are not in the record,
     /// since a `Cancellation` keeps that for as long as it likes.
     pub(super) tickets: Tickets,
 }
 
+/// What a context is to the innermost of its calls.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    /// It only works for that call, as a spawned task does.
+    Helper,
+    /// It is that call: a layer's, which obeys the calls around it.
+    Nested,
+    /// The same for one that obeys nothing around it.
+    Isolated,
+    /// The same for `Deadline::scope`.
+    Explicit,
+}
+
 impl RequestContext {
-    #[inline]
-    pub(super) fn deadline(&self) -> Option<Deadline> {
-        self.record.as_ref()?.deadline.get()
+    pub(super) const NONE: Self = Self {
+        record: None,
+        calls: 0,
+        role: Role::Helper,
+        deadline: None,
+        priority: None,
+        tickets: Tickets::NONE,
+    };
+
+    pub(super) fn link(&self) -> Option<Link> {
+        Some(Link { record: self.record.clone()?, calls: self.calls })
     }
 
     /// The deadline given to `Deadline::scope`, if that made this context.
-    #[inline]
     pub(super) fn explicit(&self) -> Option<Deadline> {
-        match self.record.as_ref()?.origin {
-            Origin::Explicit(deadline) => Some(deadline),
-            _ => None,
-        }
+        self.record.as_ref().filter(|_| self.role == Role::Explicit)?.terms.given
     }
 
     /// Gives `read` the current context. It must not run any code of the user's.
     #[inline]
     pub(super) fn with<T>(read: impl FnOnce(&mut Self) -> T) -> T {
-        CURRENT.with(|current| read(&mut current.context.borrow_mut()))
+        CURRENT.with(|current| read(&mut current.borrow_mut()))
     }
 
     /// Makes this the current context while `work` runs, and puts the old one back even if it
     /// panics.
-    #[inline]
+    #[inline(always)]
     pub(super) fn enter<T>(&mut self, work: impl FnOnce() -> T) -> T {
         struct SwapBack<'a>(&'a mut RequestContext);
 
@@ -85,57 +99,36 @@ impl Deadline {
     /// [`spawn`](crate::spawn) hands it on.
     #[inline]
     pub fn current() -> Option<Self> {
-        RequestContext::with(|context| context.deadline())
+        RequestContext::with(|context| context.deadline)
     }
 }
 
 impl Priority {
     /// The priority of the request that this code is running for. It is `Normal` if none was set.
     pub fn current() -> Self {
-        RequestContext::with(|context| context.record.as_ref()?.priority).unwrap_or_default()
+        RequestContext::with(|context| context.priority).unwrap_or_default()
     }
 }
 
-/// What a layer tells the layers below it while it calls one of their `Service` methods.
-///
-/// Unlike the context, the notes are gone by the time a future is polled. So they reach the layers
-/// of the same stack, and not the clients that a handler calls.
-#[derive(Clone, Copy)]
-pub(crate) struct CallNotes {
-    /// During `call`: a timeout is above. A timeout's future ends at the response head, so the sender
-    /// has to blame an expiry of the body in that timeout's name.
-    pub(crate) has_timeout: bool,
-    /// During `poll_ready`: a receiver or an error layer is asking. Middleware passes that question
-    /// on and a handler does not, so a layer that hears it stands between the server and its handler.
-    pub(crate) is_server: bool,
+/// Whether this code runs for some request, or under some scope.
+#[inline]
+pub(crate) fn is_in_request() -> bool {
+    RequestContext::with(|current| current.record.is_some())
 }
 
-impl CallNotes {
-    const NONE: Self = Self { has_timeout: false, is_server: false };
+/// What the receiver of the current request knows of it.
+#[inline]
+pub(crate) fn received() -> Option<Received> {
+    RequestContext::with(|current| current.record.as_ref()?.of_receiver()?.terms.received)
+}
 
-    #[inline]
-    pub(crate) fn current() -> Self {
-        CURRENT.with(|current| current.notes.get())
-    }
+/// The record of the current request's receiver.
+pub(super) fn receiver() -> Option<Arc<Record>> {
+    RequestContext::with(|current| current.record.as_ref()?.of_receiver().cloned())
+}
 
-    /// The notes of a server's outermost layer.
-    pub(crate) fn server() -> Self {
-        Self { is_server: true, ..Self::NONE }
-    }
-
-    /// Shows these notes to the layers that `call` calls.
-    #[inline]
-    pub(crate) fn show<T>(self, call: impl FnOnce() -> T) -> T {
-        struct Restore(CallNotes);
-
-        impl Drop for Restore {
-            #[inline]
-            fn drop(&mut self) {
-                CURRENT.with(|current| current.notes.set(self.0));
-            }
-        }
-
-        let _restore = Restore(CURRENT.with(|current| current.notes.replace(self)));
-        call()
-    }
+/// Runs `work` as if outside any request, except that the request's shutdowns still wait for it.
+pub(crate) fn without_deadline<T>(work: impl FnOnce() -> T) -> T {
+    let tickets = RequestContext::with(|current| current.tickets.clone());
+    RequestContext { tickets, ..RequestContext::NONE }.enter(work)
 }

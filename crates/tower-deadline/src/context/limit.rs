@@ -2,8 +2,6 @@
 
 use std::{error::Error as StdError, time::Duration};
 
-use tracing::Span;
-
 use crate::{
     deadline::{
         Deadline,
@@ -49,12 +47,14 @@ pub(crate) struct Rule {
     pub(crate) reserve: u64,
     /// `timeout` ends at the response head.
     pub(crate) head_only: bool,
+    /// `timeout` is a client's own limit on a whole call, with all its attempts.
+    pub(crate) is_total: bool,
 }
 
 impl Rule {
     /// Refuses an expired deadline, and passes on any other.
     pub(crate) const INHERIT: Self =
-        Self { timeout: 0, min_timeout: Some(0), reserve: 0, head_only: false };
+        Self { timeout: 0, min_timeout: Some(0), reserve: 0, head_only: false, is_total: false };
 
     #[inline]
     pub(crate) fn capped(timeout: Duration) -> Self {
@@ -80,13 +80,14 @@ impl Rule {
         self
     }
 
-    #[inline]
+    /// The limit, and what the layer adds to the limits on a streamed response.
+    #[inline(always)]
     pub(crate) fn apply(
         self,
         site: Site,
         Arriving { deadline: arrived, body }: Arriving,
         now: Moment,
-    ) -> Result<Limit, Error> {
+    ) -> Result<(Limit, Option<Deadline>), Error> {
         let mut allowed = arrived;
         if let Some(arrived) = arrived {
             let left = arrived.moment().nanos_since(now);
@@ -105,7 +106,10 @@ impl Rule {
             site.count(Metric::Shortened);
         }
         let body = earliest(body, cap.filter(|_| !self.head_only));
-        Ok(Limit { site, since: now, arrived, deadline, body, cap: cap.filter(|_| own) })
+        Ok((
+            Limit { site, since: now, arrived, deadline, is_own: own, is_total: self.is_total },
+            body,
+        ))
     }
 }
 
@@ -130,29 +134,23 @@ pub(crate) struct Limit {
     pub(crate) arrived: Option<Deadline>,
     /// What the layer enforces and passes on.
     pub(crate) deadline: Option<Deadline>,
-    /// What this layer adds to the limits on a streamed response. Those of the calls around it are
-    /// not included.
-    pub(super) body: Option<Deadline>,
-    /// The layer's own cap, if that was the earlier limit.
-    cap: Option<Deadline>,
+    /// The deadline is the layer's own cap, and that is a [total](Rule::is_total).
+    pub(crate) is_own: bool,
+    pub(crate) is_total: bool,
 }
 
 impl Limit {
     /// `deadline` as it is, unchecked and with no cap.
-    pub(crate) fn inherited(site: Site, deadline: Option<Deadline>, since: Moment) -> Self {
-        Self { site, since, arrived: deadline, deadline, body: deadline, cap: None }
-    }
-
     #[inline]
-    pub(crate) fn is_own(&self) -> bool {
-        self.cap.is_some()
+    pub(crate) fn inherited(site: Site, deadline: Option<Deadline>, since: Moment) -> Self {
+        Self { site, since, arrived: deadline, deadline, is_own: false, is_total: false }
     }
 
     /// Takes on `outer` as the arriving deadline, if it is earlier than this limit.
     #[inline]
     pub(crate) fn narrow(&mut self, outer: Option<Deadline>) {
         if earliest(self.deadline, outer) != self.deadline {
-            (self.arrived, self.deadline, self.cap) = (outer, outer, None);
+            (self.arrived, self.deadline, self.is_own) = (outer, outer, false);
         }
     }
 
@@ -160,7 +158,7 @@ impl Limit {
     #[cold]
     pub(crate) fn expired(&self) -> Error {
         let now = Moment::now();
-        let (kind, blamed) = if self.is_own() {
+        let (kind, blamed) = if self.is_own {
             (ErrorKind::Timeout, self.deadline)
         } else {
             (ErrorKind::DeadlineExceeded, self.arrived)
@@ -192,14 +190,9 @@ impl Limit {
 
     /// Reports `error` if it says that this limit ran out.
     #[cold]
-    pub(crate) fn report(
-        &self,
-        error: &(dyn StdError + 'static),
-        report: &mut Report,
-        span: &Span,
-    ) {
+    pub(crate) fn report(&self, error: &(dyn StdError + 'static), report: &mut Report) {
         if let Some(error) = self.find_in(error) {
-            report.failed(error, span);
+            report.failed(error);
         }
     }
 

@@ -6,10 +6,10 @@ use std::{
 };
 
 use super::{
-    current::RequestContext,
+    current::{RequestContext, Role},
     limit::Limit,
-    observer::{Observer, Observers},
-    record::{CancelReason, Origin, Received, Record},
+    observer::Observers,
+    record::{CancelReason, Link, MAKER, Received, Record, Terms},
     shutdown::Shutdown,
     tickets::{StopWatcher, Tickets},
 };
@@ -24,139 +24,170 @@ pub(crate) struct Scope {
     stop: Option<Box<StopWatcher>>,
 }
 
+/// The ways to make one. Each has the current tickets, and the current priority unless one is given.
 impl Scope {
-    /// A context with the current tickets, and the current priority unless one is given.
+    #[inline(always)]
+    fn current(role: Role, priority: Option<Priority>) -> Self {
+        let mut context = RequestContext::with(|it| it.clone());
+        (context.role, context.priority) = (role, priority.or(context.priority));
+        Self { context, stop: None }
+    }
+
+    /// Makes this a call in the current record, or in a new one if there is none or that is full.
+    #[inline(always)]
+    fn shared(mut self) -> Self {
+        match self.context.record.as_ref().and_then(|record| record.add_call()) {
+            Some(call) => self.context.calls |= call,
+            None => self.open(Terms::default()),
+        }
+        self
+    }
+
+    /// Makes this the first call in a new record, whose `terms` are added to the current ones.
     #[inline]
-    fn new(origin: Origin, deadline: Option<Deadline>, priority: Option<Priority>) -> Self {
-        let RequestContext { record, tickets } = RequestContext::with(|it| it.clone());
-        let priority = priority.or(record.as_ref().and_then(|record| record.priority));
-        let record = Record::new(origin, deadline, priority, record.filter(|_| origin.is_nested()));
-        Self { context: RequestContext { record: Some(record), tickets }, stop: None }
+    fn open(&mut self, mut terms: Terms) {
+        let RequestContext { record, calls, role, .. } = &mut self.context;
+        let parent = record
+            .take()
+            .filter(|_| *role != Role::Isolated)
+            .map(|record| Link { record, calls: *calls });
+        if let Some(Link { record, .. }) = &parent {
+            (terms.body, terms.given) =
+                (earliest(record.terms.body, terms.body), terms.given.or(record.terms.given));
+        }
+        (*record, *calls) = (Some(Record::new(terms, parent)), MAKER);
     }
 
-    /// For a layer's call that is part of the current request, whose deadline `limit` obeys.
-    #[inline]
-    pub(crate) fn nested(limit: Limit, priority: Option<Priority>) -> Self {
-        Self::new(Origin::Layer(limit), limit.deadline, priority)
+    /// For a layer's call under `limit`, whose response body has to end by `body`. Unless it `is_isolated`, it is
+    /// part of the current request, whose deadline `limit` obeys. A receiver says what it has `received`.
+    #[inline(always)]
+    pub(crate) fn of_layer(
+        (limit, body): (Limit, Option<Deadline>),
+        is_isolated: bool,
+        priority: Option<Priority>,
+        received: Option<Received>,
+    ) -> Self {
+        let mut scope =
+            Self::current(if is_isolated { Role::Isolated } else { Role::Nested }, priority);
+        let owns_head = is_isolated || limit.deadline != scope.deadline();
+        let owns_body =
+            is_isolated || body.is_some_and(|own| scope.body_deadline().is_none_or(|it| own < it));
+        if !(owns_head || owns_body || limit.is_total || received.is_some()) {
+            return scope.shared();
+        }
+        scope.context.deadline = limit.deadline;
+        scope.open(Terms { body, given: None, limit: Some(limit), owns_head, owns_body, received });
+        scope
     }
 
-    /// For a layer's call that obeys `limit` alone.
-    pub(crate) fn isolated(limit: Limit, priority: Option<Priority>) -> Self {
-        Self::new(Origin::Isolated(limit), limit.deadline, priority)
-    }
-
-    /// For `Priority::scope`.
+    /// For `Priority::scope`, which a `Deadline::scope` reaches through.
     pub(crate) fn prioritised(priority: Priority) -> Self {
-        let origin =
-            RequestContext::with(|it| it.explicit()).map_or(Origin::Passive, Origin::Explicit);
-        Self::new(origin, Deadline::current(), Some(priority))
+        let is_explicit = RequestContext::with(|it| it.role == Role::Explicit);
+        Self::current(if is_explicit { Role::Explicit } else { Role::Nested }, Some(priority))
+            .shared()
     }
 
     /// For a task that works for the current request. Dropping it cancels nothing.
     pub(crate) fn inherited() -> Self {
-        // Sharing the record keeps a task that spawns its successor from growing a lineage.
-        let RequestContext { record, tickets } = RequestContext::with(|it| it.clone());
-        let record = match record {
-            Some(record) if !matches!(record.origin, Origin::Inherited) => Some(Record::new(
-                Origin::Inherited,
-                record.deadline.get(),
-                record.priority,
-                Some(record),
-            )),
-            shared => shared,
-        };
-        Self { context: RequestContext { record, tickets: tickets.held() }, stop: None }
+        let mut scope = Self::current(Role::Helper, None);
+        scope.context.tickets = scope.context.tickets.held();
+        scope
     }
 
     /// For a layer that passes the current deadline on, and does not enforce it.
     pub(crate) fn passive() -> Self {
-        Self::new(Origin::Passive, Deadline::current(), None)
+        Self::current(Role::Nested, None).shared()
     }
 
     /// For work that has no deadline, and is not cancelled with the current request.
     pub(crate) fn erased() -> Self {
-        let mut scope = Self::new(Origin::Erased, None, None);
-        scope.context.tickets = scope.context.tickets.held();
+        let mut scope = Self::current(Role::Isolated, None);
+        (scope.context.deadline, scope.context.tickets) = (None, scope.context.tickets.held());
+        scope.open(Terms::default());
         scope
     }
 
     /// For `Deadline::ignore`. Its future may be cached for other requests, and lie unfinished for
     /// long, so it does not keep a shutdown waiting.
     pub(super) fn ignoring() -> Self {
-        let mut scope = Self::new(Origin::Erased, None, None);
+        let mut scope = Self::erased();
         scope.context.tickets = scope.context.tickets.lent();
         scope
     }
 
     /// For `Deadline::scope`.
     pub(super) fn explicit(deadline: Deadline) -> Self {
-        let given =
-            RequestContext::with(|it| it.explicit()).map_or(deadline, |it| it.min(deadline));
-        Self::new(Origin::Explicit(given), earliest(Deadline::current(), Some(given)), None)
+        let given = earliest(RequestContext::with(|it| it.explicit()), Some(deadline));
+        let mut scope = Self::current(Role::Explicit, None);
+        let (head, body) = (scope.deadline(), scope.body_deadline());
+        let (owns_head, owns_body) = (earliest(head, given) != head, earliest(body, given) != body);
+        scope.context.deadline = earliest(head, given);
+        scope.open(Terms { body: given, given, owns_head, owns_body, ..Terms::default() });
+        scope
     }
+}
 
+impl Scope {
     #[inline]
     pub(crate) fn deadline(&self) -> Option<Deadline> {
-        self.context.deadline()
+        self.context.deadline
+    }
+
+    /// The deadline of a streamed response, which leaves out the limits that end at its head.
+    #[inline]
+    pub(crate) fn body_deadline(&self) -> Option<Deadline> {
+        self.context.record.as_ref()?.terms.body
     }
 
     /// `None` if nothing has set one.
     #[inline]
     pub(crate) fn priority(&self) -> Option<Priority> {
-        self.context.record.as_ref()?.priority
+        self.context.priority
     }
 
-    /// For a receiver: lets the layers below [ask to observe](ask_receiver_to_observe) its response.
-    pub(crate) fn invite_observers(&self, received: Received) {
-        let _ = self.context.record.as_ref().map(|it| it.received.set(received));
-        self.context.record.iter().for_each(|it| *it.observers.lock() = Some(Observers::default()));
-    }
-
-    /// Those who have asked. No more are taken.
-    pub(crate) fn take_observers(&self) -> Observers {
-        self.context.record.as_ref().and_then(|it| it.observers.lock().take()).unwrap_or_default()
+    #[inline]
+    pub(crate) fn tickets(&mut self) -> &mut Tickets {
+        &mut self.context.tickets
     }
 
     /// Replaces the deadline, for a response body that has another than its head.
+    #[inline]
     pub(crate) fn set_deadline(&mut self, deadline: Option<Deadline>) {
-        self.context.record.iter().for_each(|record| record.deadline.set(deadline));
+        self.context.deadline = deadline;
     }
 
-    /// The limit of the layer whose scope this is.
-    pub(crate) fn limit(&self) -> Limit {
-        let origin = self.context.record.as_ref().map(|record| record.origin);
-        let Some(Origin::Layer(mut limit) | Origin::Isolated(mut limit)) = origin else {
-            unreachable!("only a layer asks, and before it has finished");
-        };
-        limit.narrow(self.deadline());
-        limit
+    /// The limit of the nearest layer that `fits`, if its own cap is the deadline in force, and whether its
+    /// call has finished.
+    fn nearest(&self, fits: impl Fn(&Terms) -> bool) -> Option<(Limit, bool)> {
+        let Link { record, .. } =
+            self.context.link()?.lineage().find(|it| fits(&it.record.terms))?;
+        // A scope that was put around the call may have brought the deadline forward since.
+        let limit = record.terms.limit.filter(|it| it.is_own && it.deadline == self.deadline())?;
+        Some((limit, record.has_finished(MAKER)))
     }
 
-    /// The limit of the layer, this one or one above, whose own cap is `deadline`.
-    pub(crate) fn cap_at(&self, deadline: Option<Deadline>) -> Option<Limit> {
-        self.nearest(|limit| limit.is_own() && limit.deadline == deadline)
+    /// The limit of the layer that owns the deadline, if its call has finished. That of a stream is the body's.
+    pub(crate) fn finished_owner(&self, is_stream: bool) -> Option<Limit> {
+        let owner = self.nearest(|it| if is_stream { it.owns_body } else { it.owns_head })?;
+        owner.1.then_some(owner.0)
     }
 
-    /// The limit of the nearest layer that `fits`, this one's included.
-    pub(crate) fn nearest(&self, fits: impl Fn(&Limit) -> bool) -> Option<Limit> {
-        self.context.record.as_ref()?.lineage().find_map(|record| match record.origin {
-            Origin::Layer(limit) if fits(&limit) => Some(limit),
-            _ => None,
-        })
+    /// The limit of the nearest [total](super::limit::Rule::is_total), if that owns the deadline.
+    pub(crate) fn total(&self) -> Option<Limit> {
+        let (limit, _) =
+            self.nearest(|it| it.owns_head || it.limit.is_some_and(|it| it.is_total))?;
+        limit.is_total.then_some(limit)
     }
 
-    /// The deadline of a streamed response, which leaves out the limits that end at its head.
-    pub(crate) fn body_deadline(&self) -> Option<Deadline> {
-        let deadlines = self.context.record.as_ref()?.lineage().map(|record| match record.origin {
-            Origin::Layer(limit) | Origin::Isolated(limit) => limit.body,
-            Origin::Explicit(deadline) => Some(deadline),
-            Origin::Erased | Origin::Inherited | Origin::Passive => None,
-        });
-        deadlines.flatten().min()
-    }
-
-    pub(crate) fn tickets(&mut self) -> &mut Tickets {
-        &mut self.context.tickets
+    /// For a receiver: those who have [offered](super::observer::offer) to see its response. No more are taken.
+    #[inline]
+    pub(crate) fn take_observers(&self) -> Observers {
+        self.context
+            .record
+            .as_ref()
+            .and_then(|it| it.take_offers())
+            .map(Into::into)
+            .unwrap_or_default()
     }
 
     /// At the first poll: takes on the deadline of a `Deadline::scope` that was put around the call
@@ -166,14 +197,30 @@ impl Scope {
     /// polled by the layer that called it, which has just taken it, and follows suit. Any other poller
     /// has nothing to do with this call, and changes nothing.
     #[inline]
-    pub(crate) fn adopt_explicit(&mut self) {
-        let adopts = |it: &&Arc<Record>| matches!(it.origin, Origin::Layer(_) | Origin::Passive);
-        let Some(record) = self.context.record.as_ref().filter(adopts) else { return };
-        let deadline = RequestContext::with(|poller| match (&record.parent, &poller.record) {
-            (Some(maker), Some(polling)) if Arc::ptr_eq(maker, polling) => maker.deadline.get(),
-            _ => poller.explicit(),
-        });
-        record.deadline.set(earliest(record.deadline.get(), deadline));
+    pub(crate) fn adopt(&mut self) {
+        if earliest(self.deadline(), Deadline::current()) != self.deadline() {
+            self.adopt_earlier();
+        }
+    }
+
+    #[cold]
+    fn adopt_earlier(&mut self) {
+        let Some(own) = self.context.link().filter(|_| self.context.role == Role::Nested) else {
+            return;
+        };
+        let maker = match own.calls ^ self.call() {
+            0 => own.parent(),
+            calls => Some(Link { calls, ..own }),
+        };
+        let poller = RequestContext::with(|it| it.clone());
+        let is_maker =
+            |(a, b): (Link, Link)| Arc::ptr_eq(&a.record, &b.record) && a.calls == b.calls;
+        let given = if maker.zip(poller.link()).is_some_and(is_maker) {
+            poller.deadline
+        } else {
+            poller.explicit()
+        };
+        self.context.deadline = earliest(self.deadline(), given);
     }
 
     /// Makes the call accepted work of `shutdown`. Fails if that has begun, unless it had accepted
@@ -183,7 +230,7 @@ impl Scope {
     }
 
     /// Runs `work` in this context.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn enter<T>(&mut self, work: impl FnOnce() -> T) -> T {
         self.context.enter(work)
     }
@@ -192,9 +239,10 @@ impl Scope {
     ///
     /// A destructor may start a rollback. That must not fail for the expiry that caused it, nor take
     /// on the context of whoever happens to drop the future. A shutdown waits for it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn clean_up(&self, drop_work: impl FnOnce()) {
-        RequestContext { record: None, tickets: self.context.tickets.clone() }.enter(drop_work);
+        RequestContext { tickets: self.context.tickets.clone(), ..RequestContext::NONE }
+            .enter(drop_work);
     }
 
     /// Ready once the shutdown that the call has [joined](Self::join) has given up.
@@ -203,53 +251,43 @@ impl Scope {
         self.stop.as_mut().map_or(Poll::Pending, |stop| stop.poll(cx))
     }
 
+    /// The bit of the call that this is, if it is one.
+    #[inline]
+    fn call(&self) -> u32 {
+        let highest =
+            self.context.calls.checked_ilog2().filter(|_| self.context.role != Role::Helper);
+        highest.map_or(0, |bit| 1 << bit)
+    }
+
     /// The work came to its own end, so nothing is cancelled.
     #[inline]
     pub(crate) fn finish(&mut self) {
-        self.context.record = None;
+        if let Some(record) = self.context.record.take() {
+            record.finish(self.call());
+        }
+    }
+
+    #[cold]
+    fn abandon(&self) {
+        let is_expired = self.deadline().is_some_and(Deadline::is_expired);
+        self.cancel(if is_expired { CancelReason::Expired } else { CancelReason::CallerGone });
     }
 
     #[cold]
     pub(crate) fn cancel(&self, reason: CancelReason) {
-        let record = self.context.record.as_ref();
-        record.filter(|it| !matches!(it.origin, Origin::Inherited)).inspect(|it| it.cancel(reason));
+        self.context
+            .record
+            .iter()
+            .filter(|_| self.call() != 0)
+            .for_each(|it| it.cancel(self.call(), reason));
     }
-}
-
-/// Gives `observer` to the receiver of the current request, if there is one that has not answered.
-pub(crate) fn ask_receiver_to_observe(observer: Arc<dyn Observer>) {
-    let current = RequestContext::with(|current| current.record.clone());
-    for record in current.iter().flat_map(|record| record.lineage()) {
-        if let Some(observers) = &mut *record.observers.lock() {
-            return observers.add(observer);
-        }
-    }
-}
-
-/// Gives `read` what the receiver of the current request knows of it.
-pub(crate) fn with_received<T>(read: impl FnOnce(Option<&Received>) -> T) -> T {
-    RequestContext::with(|current| {
-        read(current.record.as_ref().and_then(|it| it.lineage().find_map(|it| it.received.get())))
-    })
-}
-
-/// Whether this code runs for some request, or under some scope.
-pub(crate) fn is_in_request() -> bool {
-    RequestContext::with(|current| current.record.is_some())
-}
-
-/// Runs `work` as if outside any request, except that the request's shutdowns still wait for it.
-pub(crate) fn without_deadline<T>(work: impl FnOnce() -> T) -> T {
-    let tickets = RequestContext::with(|current| current.tickets.clone());
-    RequestContext { record: None, tickets }.enter(work)
 }
 
 impl Drop for Scope {
     #[inline]
     fn drop(&mut self) {
-        if self.context.record.is_some() {
-            let is_expired = self.deadline().is_some_and(Deadline::is_expired);
-            self.cancel(if is_expired { CancelReason::Expired } else { CancelReason::CallerGone });
+        if self.context.record.is_some() && self.context.role != Role::Helper {
+            self.abandon();
         }
     }
 }

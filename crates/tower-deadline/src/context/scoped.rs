@@ -133,7 +133,7 @@ impl Stage {
                 Self::Narrows(deadline) => Scope::explicit(deadline),
                 Self::Prioritises(priority) => Scope::prioritised(priority),
                 Self::Given(mut scope) => {
-                    scope.adopt_explicit();
+                    scope.adopt();
                     scope
                 }
                 // A fused future may be polled after its end.

@@ -17,48 +17,53 @@ use crate::deadline::request::TicketStub;
 
 /// A request's tickets: one from each shutdown that has accepted it. A batch has its members'.
 #[derive(Clone, Default)]
-pub(crate) enum Tickets {
-    #[default]
-    None,
-    Held(Arc<Vec<Ticket>>),
+pub(crate) struct Tickets(Option<Arc<Set>>);
+
+enum Set {
+    Held(Vec<Ticket>),
     /// They let work in for as long as someone else holds them, and keep no shutdown waiting.
-    Lent(Weak<Vec<Ticket>>),
+    Lent(Weak<Self>),
 }
 
 impl Tickets {
+    pub(super) const NONE: Self = Self(None);
+
+    fn holding(tickets: Vec<Ticket>) -> Self {
+        Self((!tickets.is_empty()).then(|| Arc::new(Set::Held(tickets))))
+    }
+
     /// Only those that are held.
     fn iter(&self) -> impl Iterator<Item = &Ticket> {
-        match self {
-            Self::Held(tickets) => tickets.iter(),
-            Self::None | Self::Lent(_) => [].iter(),
+        match self.0.as_deref() {
+            Some(Set::Held(tickets)) => tickets.iter(),
+            _ => [].iter(),
         }
     }
 
+    #[inline]
+    fn weak(&self) -> Option<Weak<Set>> {
+        self.0.as_ref().map(|set| {
+            if let Set::Lent(lent) = &**set { lent.clone() } else { Arc::downgrade(set) }
+        })
+    }
+
+    #[inline]
     pub(crate) fn held(&self) -> Self {
-        match self {
-            Self::Lent(tickets) => tickets.upgrade().map_or(Self::None, Self::Held),
-            other => other.clone(),
-        }
+        Self(self.weak().and_then(|it| it.upgrade()))
     }
 
     pub(super) fn lent(&self) -> Self {
-        match self {
-            Self::Held(tickets) => Self::Lent(Arc::downgrade(tickets)),
-            other => other.clone(),
-        }
+        Self(self.weak().map(|it| Arc::new(Set::Lent(it))))
     }
 
     /// The form in which they are written on a request, if there are any.
     #[inline]
     pub(crate) fn stub(&self) -> Option<TicketStub> {
-        match self.lent() {
-            Self::Lent(tickets) => Some(TicketStub(tickets)),
-            _ => None,
-        }
+        Some(TicketStub(self.weak()?))
     }
 
     pub(crate) fn from_stub(stub: &TicketStub) -> Self {
-        stub.0.upgrade().and_then(|it| it.downcast().ok()).map_or(Self::None, Self::Held)
+        Self(stub.0.upgrade().and_then(|it| it.downcast().ok()))
     }
 
     pub(crate) fn shutdowns(&self) -> impl Iterator<Item = &Shutdown> {
@@ -74,10 +79,9 @@ impl Tickets {
     pub(crate) fn merge<'a>(members: impl IntoIterator<Item = &'a Self>) -> Self {
         // Members that came out of one earlier batch all have the same list, and lists can overlap.
         let (mut lists, mut seen) = (HashSet::new(), HashSet::new());
-        let is_new = |it: &&Self| matches!(it, Self::Held(list) if lists.insert(Arc::as_ptr(list)));
+        let is_new = |it: &&Self| it.0.as_ref().is_some_and(|list| lists.insert(Arc::as_ptr(list)));
         let all = members.into_iter().filter(is_new).flat_map(Self::iter);
-        let all = Vec::from_iter(all.filter(|it| seen.insert(Arc::as_ptr(it))).cloned());
-        if all.is_empty() { Self::None } else { Self::Held(all.into()) }
+        Self::holding(all.filter(|it| seen.insert(Arc::as_ptr(it))).cloned().collect())
     }
 
     /// Takes a ticket from `shutdown` unless there is one already, and fails if it refuses. A ticket
@@ -85,11 +89,11 @@ impl Tickets {
     pub(super) fn join(&mut self, shutdown: &Shutdown) -> Result<Option<StopWatcher>, ()> {
         let held = self.held();
         if let Some(ticket) = held.iter().find(|ticket| ticket.shutdown.is(shutdown)) {
-            return Ok(matches!(self, Self::Held(_)).then(|| StopWatcher::new(ticket)));
+            return Ok(self.iter().next().is_some().then(|| StopWatcher::new(ticket)));
         }
         let ticket = shutdown.accept().ok_or(())?;
         let watcher = StopWatcher::new(&ticket);
-        *self = Self::Held(Arc::new(held.iter().cloned().chain([ticket]).collect()));
+        *self = Self::holding(held.iter().cloned().chain([ticket]).collect());
         Ok(Some(watcher))
     }
 

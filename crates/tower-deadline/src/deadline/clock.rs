@@ -1,6 +1,6 @@
 //! tokio's clock, as one integer.
 
-use std::{hash::Hash, num::NonZeroU64, sync::LazyLock, time::Duration};
+use std::{cell::Cell, hash::Hash, num::NonZeroU64, sync::LazyLock, time::Duration};
 
 use tokio::time::Instant;
 
@@ -53,16 +53,22 @@ impl Moment {
     }
 
     #[inline]
-    pub(super) fn to_bits(moment: Option<Self>) -> u64 {
-        moment.map_or(0, |moment| moment.0.get())
-    }
-
-    #[inline]
-    pub(super) fn from_bits(bits: u64) -> Option<Self> {
-        NonZeroU64::new(bits).map(Self)
-    }
-
     pub(crate) fn instant(self) -> Instant {
+        thread_local! {
+            /// The layers of a request all ask about the same deadline.
+            static LATEST: Cell<Option<(Moment, Instant)>> = const { Cell::new(None) };
+        }
+        match LATEST.get() {
+            Some((moment, instant)) if moment == self => instant,
+            _ => {
+                let instant = self.convert();
+                LATEST.set(Some((self, instant)));
+                instant
+            }
+        }
+    }
+
+    fn convert(self) -> Instant {
         match self.0.get().checked_sub(ZERO) {
             Some(after) => *EPOCH + Duration::from_nanos(after),
             None => *EPOCH - Duration::from_nanos(ZERO - self.0.get()),

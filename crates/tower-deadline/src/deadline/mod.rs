@@ -7,12 +7,7 @@ pub(crate) mod priority;
 pub(crate) mod request;
 pub(crate) mod sources;
 
-use std::{
-    fmt,
-    hash::Hash,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::Duration,
-};
+use std::{fmt, hash::Hash, time::Duration};
 
 use tokio::time::Instant;
 
@@ -69,7 +64,7 @@ impl Deadline {
     /// Whether no time is left.
     #[inline]
     pub fn is_expired(self) -> bool {
-        self.0 <= Moment::now()
+        self.instant() <= Instant::now()
     }
 
     /// Waits until the deadline expires.
@@ -106,27 +101,6 @@ impl Deadline {
 impl fmt::Debug for Deadline {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Deadline").field(&self.instant()).finish()
-    }
-}
-
-/// An `Option<Deadline>` that one owner changes and any thread reads.
-#[derive(Debug)]
-pub(crate) struct AtomicDeadline(AtomicU64);
-
-impl AtomicDeadline {
-    #[inline]
-    pub(crate) fn new(deadline: Option<Deadline>) -> Self {
-        Self(AtomicU64::new(Moment::to_bits(deadline.map(Deadline::moment))))
-    }
-
-    #[inline]
-    pub(crate) fn get(&self) -> Option<Deadline> {
-        Moment::from_bits(self.0.load(Relaxed)).map(Deadline)
-    }
-
-    #[inline]
-    pub(crate) fn set(&self, deadline: Option<Deadline>) {
-        self.0.store(Moment::to_bits(deadline.map(Deadline::moment)), Relaxed);
     }
 }
 

@@ -163,10 +163,6 @@ opaque_debug!(TicketStub);
 impl UnwindSafe for TicketStub {}
 impl RefUnwindSafe for TicketStub {}
 
-/// A request extension: a receiver has promised that the handler, once started, runs to its end.
-#[derive(Clone, Copy)]
-pub(crate) struct RunsToEnd;
-
 /// Gives any value a deadline, so that it can go through the layers. It derefs to the value.
 ///
 /// ```

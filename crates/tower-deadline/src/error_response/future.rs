@@ -46,9 +46,13 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        Poll::Ready(Ok(match Failed::sort(ready!(this.call.poll(cx))) {
-            Ok(response) => response.map(DeadlineBody::plain),
-            Err(failed) => this.responder.answer(failed, true),
-        }))
+        let failed = match ready!(this.call.poll(cx)) {
+            Ok(mut response) => match Failed::take(&mut response) {
+                Some(failed) => failed,
+                None => return Poll::Ready(Ok(response.map(DeadlineBody::plain))),
+            },
+            Err(error) => Failed::New(error),
+        };
+        Poll::Ready(Ok(this.responder.answer(failed, true, true)))
     }
 }

@@ -11,11 +11,7 @@ use crate::{
     context::{scope::Scope, scoped::Scoped},
     deadline::sources::BoxError,
     kit::call::Call,
-    wire::{
-        body::DeadlineBody,
-        dialect::{self, Shortest},
-        responder::Responder,
-    },
+    wire::{body::DeadlineBody, dialect, responder::Responder, survey::Survey},
 };
 
 /// The service that [`ErrorResponseLayer`] makes.
@@ -43,14 +39,8 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let mut responder = Responder::new(&request, self.layer.render.as_ref());
-        let mut shortest = Shortest::default();
-        dialect::read(request.headers(), &dialect::BUILT_IN, |time, dialect| {
-            time.into_iter().for_each(|time| shortest.offer(time, dialect));
-        });
-        if let Some((_, dialect)) = shortest.0 {
-            responder.dialect = dialect.clone();
-        }
+        let survey = Survey::of(request.headers(), &dialect::BUILT_IN);
+        let responder = Responder::new(&request, &survey, self.layer.render.as_ref());
         let mut scope = Scope::passive();
         let call = scope.enter(|| Call::start_as(true, &mut self.inner, request, self.layer.site));
         ResponseFuture::new(Scoped::new(scope, call), responder)

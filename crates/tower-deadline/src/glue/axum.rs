@@ -17,7 +17,11 @@ use crate::{
         sources::{BoxError, sources},
     },
     policy::repeat::body::{Kept, Replayable},
-    wire::{answer::Failure, dialect::Dialect, protocol::Protocol, responder::Rendered},
+    wire::{
+        answer::{Failure, Style},
+        protocol::Protocol,
+        responder::Rendered,
+    },
 };
 
 fn deadline_of(parts: &Parts) -> Option<Deadline> {
@@ -102,7 +106,10 @@ impl IntoResponse for HandlerError {
         }
         let failure = Failure::of(&*self.0);
         failure.log_if_foreign(&*self.0);
-        let mut response = failure.response(&Protocol::Http, &Dialect::Http, None);
+        let mut response = failure.response(
+            Style { protocol: Protocol::Http, is_userver: false, expired_status: None },
+            None,
+        );
         response.extensions_mut().insert(Rendered(Arc::new(self.0)));
         response.map(Body::from)
     }

@@ -9,11 +9,11 @@ use tower_service::Service;
 use super::plan::Plan;
 use crate::{
     context::timer::Timer,
-    deadline::{Deadline, request::HasDeadline, sources::BoxError},
-    kit::{call::Call, guarded::Guarded},
+    deadline::{Deadline, sources::BoxError},
+    kit::{call::Call, guarded::Guarded, notes::Notes},
     policy::{
         classify::Classify,
-        repeat::{AttemptOf, OriginalOf, Repeat, Resent},
+        repeat::{AttemptOf, OriginalOf, Repeat},
     },
     wire::transport::ReplayError,
 };
@@ -95,7 +95,7 @@ where
             if let Poll::Ready((result, attempt)) = finished {
                 let (again, health) = plan.layer.classifier.judge(plan.nature, &result);
                 if let Some(mut request) = plan.resend(again, attempt) {
-                    request.with_extensions(|extensions| extensions.insert(Resent));
+                    Notes::write(&mut request, |notes| notes.is_resent = true);
                     let call = Call::start(&mut plan.service, request, plan.limit.site);
                     this.hedges.push((plan.sent - 1, Box::pin(call)));
                 } else if plan.is_settled_by(attempt, again, health, is_running) {

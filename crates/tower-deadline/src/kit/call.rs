@@ -1,6 +1,7 @@
 //! Waiting for a service to be ready, then calling it.
 
 use std::{
+    cell::Cell,
     mem,
     pin::Pin,
     task::{Context, Poll, Waker, ready},
@@ -11,10 +12,35 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use crate::{
-    context::{current::CallNotes, limit::too_late},
+    context::limit::too_late,
     deadline::{Deadline, clock::Moment, earliest, sources::BoxError},
     telemetry::site::Site,
 };
+
+thread_local! {
+    static SERVER_ASKS: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether a server's layer is asking for readiness. Middleware passes that question on and a handler does
+/// not. Nothing else tells a queue in front of a handler from one that the handler forwards its request to,
+/// and only the first may let a `run_to_end` request outlive its deadline.
+#[inline]
+pub(crate) fn server_asks() -> bool {
+    SERVER_ASKS.get()
+}
+
+fn as_server<T>(ask: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            SERVER_ASKS.set(self.0);
+        }
+    }
+
+    let _restore = Restore(SERVER_ASKS.replace(true));
+    ask()
+}
 
 pin_project! {
     /// One call to `S`, readiness included, made by [`Admitted::call`](super::Admitted::call).
@@ -53,8 +79,6 @@ struct Unsent<S, Req> {
     site: Site,
     deadline: Option<Deadline>,
     is_server: bool,
-    /// Those that the service would have seen, had it been called at once.
-    notes: CallNotes,
 }
 
 impl<S: Service<Req>, Req> Call<S, Req> {
@@ -66,8 +90,7 @@ impl<S: Service<Req>, Req> Call<S, Req> {
         site: Site,
         deadline: Option<Deadline>,
     ) -> Self {
-        let unsent =
-            Unsent { service, request, site, deadline, is_server, notes: CallNotes::current() };
+        let unsent = Unsent { service, request, site, deadline, is_server };
         Self { state: State::Waiting { unsent: Some(Box::new(unsent)) } }
     }
 
@@ -81,7 +104,7 @@ impl<S: Service<Req>, Req> Call<S, Req> {
 impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
     /// Calls `service` now if it is ready, which saves a clone. Otherwise the future takes the
     /// instance that was polled, since that one may hold a place in some line.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn start(service: &mut S, request: Req, site: Site) -> Self
     where
         S: Clone,
@@ -89,18 +112,32 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
         Self::start_as(false, service, request, site)
     }
 
-    /// Like [`start`](Self::start). See [`CallNotes::is_server`].
-    #[inline]
+    /// Like [`start`](Self::start). See [`server_asks`].
+    #[inline(always)]
     pub(crate) fn start_as(is_server: bool, service: &mut S, request: Req, site: Site) -> Self
     where
         S: Clone,
     {
         // The future's first poll replaces this waker with the real one.
         let mut ask = || service.poll_ready(&mut Context::from_waker(Waker::noop()));
-        let readiness = if is_server { CallNotes::server().show(ask) } else { ask() };
+        let readiness = if is_server { as_server(ask) } else { ask() };
         if let Poll::Ready(Ok(())) = readiness {
             return Self::made(service.call(request));
         }
+        Self::unready(is_server, readiness, service, request, site)
+    }
+
+    #[cold]
+    fn unready(
+        is_server: bool,
+        readiness: Poll<Result<(), S::Error>>,
+        service: &mut S,
+        request: Req,
+        site: Site,
+    ) -> Self
+    where
+        S: Clone,
+    {
         let polled = mem::replace(service, service.clone());
         match readiness {
             Poll::Ready(Err(error)) => Self { state: State::Failed { error: Some(error.into()) } },
@@ -130,9 +167,9 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
             }
         };
         let waiting = unsent.as_mut().expect("polled after completion");
-        let asking = CallNotes { is_server: waiting.is_server, ..CallNotes::current() };
-        ready!(asking.show(|| waiting.service.poll_ready(cx))).map_err(Into::into)?;
-        let Unsent { mut service, request, site, deadline, notes, .. } =
+        let (is_server, mut ask) = (waiting.is_server, || waiting.service.poll_ready(cx));
+        ready!(if is_server { as_server(ask) } else { ask() }).map_err(Into::into)?;
+        let Unsent { mut service, request, site, deadline, .. } =
             *unsent.take().expect("checked above");
         if let Some(deadline) = earliest(deadline, Deadline::current()).filter(|it| it.is_expired())
         {
@@ -140,7 +177,7 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
                 Err(too_late(site, deadline, Duration::ZERO, Moment::now()).into()),
             );
         }
-        state.set(State::Called { future: notes.show(|| service.call(request)) });
+        state.set(State::Called { future: service.call(request) });
         Poll::Ready(Ok(()))
     }
 }

@@ -8,12 +8,14 @@ use super::{
     call::Call,
     guard::{Guard, Mode},
     guarded::Guarded,
-    streaming::Streaming,
+    notes::Streaming,
 };
 use crate::{
     context::{
+        current,
         limit::{Arriving, Limit, Rule},
-        scope::{self, Scope},
+        record::Received,
+        scope::Scope,
         shutdown::Shutdown,
         tickets::Tickets,
     },
@@ -66,13 +68,13 @@ impl Entry {
     ///
     /// `DeadlineExceeded` if no time is left, and `Closed` if a shutdown has begun. Return the error
     /// with [`Guarded::refused`].
-    #[inline]
+    #[inline(always)]
     pub fn admit(&self, request: &mut impl HasDeadline) -> Result<Admitted, Error> {
         self.admit_at(self.site, Rule::INHERIT, request, None)
     }
 
     /// Admits by any `rule`, and reports to `site`. `stated` is a limit in the request's headers, which is the caller's.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn admit_at(
         &self,
         site: Site,
@@ -92,26 +94,28 @@ impl Entry {
             arriving.body = earliest(streaming.body, stated);
         }
         let limit = rule.apply(site, arriving, now)?;
-        if limit.deadline != carried {
-            request.set_deadline(limit.deadline);
+        if limit.0.deadline != carried {
+            request.set_deadline(limit.0.deadline);
         }
-        self.accept(request, |priority| Scope::nested(limit, priority))
+        self.accept(request, limit, false, None, None)
     }
 
-    /// Accepts a request whose limit is known, unless a shutdown has begun. `scope` makes its context,
-    /// given the priority that the request carries.
-    #[inline]
+    /// Accepts a request whose `limit` is known, unless a shutdown has begun. See [`Scope::of_layer`].
+    #[inline(always)]
     pub(crate) fn accept(
         &self,
         request: &mut impl HasDeadline,
-        scope: impl FnOnce(Option<Priority>) -> Scope,
+        limit: (Limit, Option<Deadline>),
+        is_isolated: bool,
+        priority: Option<Priority>,
+        received: Option<Received>,
     ) -> Result<Admitted, Error> {
         // Behind a `Buffer`, the request is all that is left of the context.
-        let carried =
-            if scope::is_in_request() { None } else { request.carried() }.unwrap_or_default();
-        let mut scope = scope(carried.priority);
-        if let Some(stub) = &carried.tickets {
-            *scope.tickets() = Tickets::from_stub(stub);
+        let carried = if current::is_in_request() { None } else { request.carried() };
+        let priority = priority.or(carried.as_ref().and_then(|it| it.priority));
+        let mut scope = Scope::of_layer(limit, is_isolated, priority, received);
+        if let Some(stub) = carried.and_then(|it| it.tickets) {
+            *scope.tickets() = Tickets::from_stub(&stub);
         }
         if self.shutdown.as_ref().is_some_and(|shutdown| !scope.join(shutdown)) {
             return Err(Error::raised(ErrorKind::Closed, self.site.name()));
@@ -120,7 +124,7 @@ impl Entry {
         if priority.is_some() || tickets.is_some() {
             request.set_carried(Carried { priority, tickets });
         }
-        Ok(Admitted { guard: Guard::new(scope) })
+        Ok(Admitted { guard: Guard::new(scope, limit.0) })
     }
 }
 
@@ -134,11 +138,13 @@ opaque_debug!(Admitted);
 
 impl Admitted {
     /// The deadline that applies to the request at this layer.
+    #[inline]
     pub fn deadline(&self) -> Option<Deadline> {
         self.guard.scope.deadline()
     }
 
     /// The request's priority.
+    #[inline]
     pub fn priority(&self) -> Priority {
         self.guard.scope.priority().unwrap_or_default()
     }
@@ -155,27 +161,25 @@ impl Admitted {
     }
 
     /// Calls `start` in the request's context, and puts the future that it makes under the deadline.
-    #[inline]
+    #[inline(always)]
     pub fn run<F>(mut self, start: impl FnOnce() -> F) -> Guarded<F> {
         Guarded::new(self.guard.scope.enter(start), self.guard)
     }
 
     /// A call to `service` for the work to await. It does nothing until it is polled.
     pub fn call<S: Service<Req>, Req>(&self, service: S, request: Req) -> Call<S, Req> {
-        self.call_as(false, service, request)
+        Call::later(false, service, request, self.limit().site, self.deadline())
     }
 
-    pub(crate) fn call_as<S: Service<Req>, Req>(
-        &self,
-        is_server: bool,
-        service: S,
-        request: Req,
-    ) -> Call<S, Req> {
-        Call::later(is_server, service, request, self.limit().site, self.deadline())
-    }
-
+    #[inline]
     pub(crate) fn limit(&self) -> Limit {
-        self.guard.scope.limit()
+        self.guard.limit
+    }
+
+    /// Ends a call that has started nothing, and so has nothing to cancel.
+    pub(crate) fn refuse(mut self, error: Error) -> Error {
+        self.guard.scope.finish();
+        error
     }
 
     /// See [`Mode::UnpolledUnchecked`].

@@ -7,13 +7,14 @@ use std::{
 };
 
 use crate::{
-    context::{record::CancelReason, scope::Scope, timer::Timer},
+    context::{limit::Limit, record::CancelReason, scope::Scope, timer::Timer},
     deadline::{Deadline, error::Error, kind::ErrorKind, sources::BoxError},
 };
 
 /// Polls work in its call's context, and stops it at its limit.
 pub(crate) struct Guard {
     pub(crate) scope: Scope,
+    pub(crate) limit: Limit,
     timer: Timer,
     pub(crate) mode: Mode,
 }
@@ -32,16 +33,15 @@ pub(crate) enum Mode {
 }
 
 impl Guard {
-    /// `scope` must be a layer's.
     #[inline]
-    pub(crate) fn new(scope: Scope) -> Self {
-        Self { scope, timer: Timer::default(), mode: Mode::Unpolled }
+    pub(crate) fn new(scope: Scope, limit: Limit) -> Self {
+        Self { scope, limit, timer: Timer::default(), mode: Mode::Unpolled }
     }
 
     /// Polls `work`, and fails once the limit has run out or a shutdown has given up. The caller
     /// must then drop the work. Work that is found pending within `margin` of the limit fails
     /// without waiting for the rest, which lets a receiver answer ahead of tonic's own timer.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll<T>(
         &mut self,
         margin: Duration,
@@ -58,7 +58,7 @@ impl Guard {
         loop {
             match self.scope.enter(|| work(cx)) {
                 Poll::Ready(Err(error)) => {
-                    return Poll::Ready(Err(self.scope.limit().blame(error)));
+                    return Poll::Ready(Err(self.limit.blame(error)));
                 }
                 Poll::Pending if is_due => return Poll::Ready(Err(self.expire().into())),
                 Poll::Pending => ready!(self.poll_due(has_read_clock, margin, cx)),
@@ -69,10 +69,11 @@ impl Guard {
     }
 
     /// Whether the work may be polled.
-    #[inline]
+    #[inline(always)]
     fn check(&mut self, cx: &Context<'_>) -> Result<(), BoxError> {
         if let Mode::Unpolled | Mode::UnpolledUnchecked = self.mode {
-            self.scope.adopt_explicit();
+            self.scope.adopt();
+            self.limit.narrow(self.scope.deadline());
             if mem::replace(&mut self.mode, Mode::Enforcing) == Mode::Unpolled
                 && self.scope.deadline().is_some_and(Deadline::is_expired)
             {
@@ -97,7 +98,11 @@ impl Guard {
         };
         // The timer alone is enough to end the work. It runs in whole ticks and lags behind a busy
         // thread, so look at the clock too, unless this poll has done so.
-        if !(has_read_clock && margin.is_zero()) && deadline.remaining() <= margin {
+        let is_due = match margin.is_zero() {
+            true => !has_read_clock && deadline.is_expired(),
+            false => deadline.remaining() <= margin,
+        };
+        if is_due {
             return Poll::Ready(());
         }
         self.timer.poll(deadline, cx)
@@ -106,12 +111,12 @@ impl Guard {
     #[cold]
     fn expire(&mut self) -> Error {
         self.scope.cancel(CancelReason::Expired);
-        self.scope.limit().expired()
+        self.limit.expired()
     }
 
     #[cold]
     fn abandon(&mut self) -> BoxError {
         self.scope.cancel(CancelReason::CallerGone);
-        Error::raised(ErrorKind::Closed, self.scope.limit().site.name()).into()
+        Error::raised(ErrorKind::Closed, self.limit.site.name()).into()
     }
 }

@@ -10,7 +10,10 @@ use std::{
 use pin_project_lite::pin_project;
 
 use super::guard::Guard;
-use crate::{context::scope::Scope, deadline::sources::BoxError};
+use crate::{
+    context::{limit::Limit, scope::Scope},
+    deadline::sources::BoxError,
+};
 
 pin_project! {
     /// A layer's work under its request's deadline, or the layer's refusal of the request.
@@ -61,6 +64,11 @@ impl<F> Guarded<F> {
         }
     }
 
+    #[inline]
+    pub(crate) fn work(self: Pin<&mut Self>) -> Option<Pin<&mut F>> {
+        self.project().work.as_pin_mut()
+    }
+
     /// Polls one step of the work under the guard. After the last step or an error, call
     /// [`finish`](Self::finish) or [`hand_over`](Self::hand_over).
     #[inline]
@@ -105,10 +113,11 @@ impl<F> Guarded<F> {
     }
 
     /// Drops the work and gives up the call's context, to go on in a response body.
-    pub(crate) fn hand_over(mut self: Pin<&mut Self>) -> Option<Scope> {
+    #[inline]
+    pub(crate) fn hand_over(mut self: Pin<&mut Self>) -> Option<(Scope, Limit)> {
         self.as_mut().drop_work();
         match mem::replace(self.project().state, State::Ended) {
-            State::Running(guard) => Some(guard.scope),
+            State::Running(guard) => Some((guard.scope, guard.limit)),
             State::Refused(_) | State::Ended => None,
         }
     }

@@ -15,8 +15,8 @@ pub(crate) mod detach;
 pub(crate) mod entry;
 pub(crate) mod guard;
 pub(crate) mod guarded;
+pub(crate) mod notes;
 pub(crate) mod readiness;
-pub(crate) mod streaming;
 
 pub use self::{
     call::Call,

@@ -34,7 +34,7 @@ fn enter(gate: &Arc<Gate>, background: bool) -> Admission {
         hold_for_body: false,
     };
     Admission::try_run(gate)
-        .unwrap_or_else(|| Admission::enter(gate, arrival, None, None, &options).unwrap())
+        .unwrap_or_else(|| Admission::enter(gate, &arrival, None, None, &options).unwrap())
 }
 
 fn work(admission: Admission, running: &AtomicUsize) {

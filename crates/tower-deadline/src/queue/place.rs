@@ -39,16 +39,16 @@ impl Admission {
     #[inline]
     pub(super) fn enter(
         gate: &Arc<Gate>,
-        arrival: Arrival,
+        arrival: &Arrival,
         route: Option<(u64, &dyn Display)>,
         key: Option<Key>,
         options: &Options,
     ) -> Result<Self, Error> {
-        let Arrival { site, at, deadline, .. } = arrival;
+        let Arrival { site, at, deadline, .. } = *arrival;
         // What the request holds is in a value that gives it back before any other code can panic.
         let admission = gate.update(|state, effects| {
             let gate = gate.clone();
-            Ok(match state.enter(&arrival, route, key, options, &gate.slots, effects)? {
+            Ok(match state.enter(arrival, route, key, options, &gate.slots, effects)? {
                 Entered::Running(claim) => Self::Run(Slot { gate, claim, yields: false }),
                 Entered::Waiting { index, patience } => {
                     let look = patience.map(|it| {
@@ -94,7 +94,7 @@ impl Drop for Slot {
 /// A place in the line. Dropping it passes on a slot that was granted and not picked up.
 pub(super) struct Place {
     /// Taken when the place has been given up.
-    gate: Option<Arc<Gate>>,
+    pub(super) gate: Option<Arc<Gate>>,
     index: usize,
     site: Site,
     since: Moment,

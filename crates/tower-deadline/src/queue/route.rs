@@ -1,11 +1,11 @@
 //! Which route a request belongs to, for an adaptive queue.
 
-use std::{fmt, num::NonZeroU32};
+use std::{fmt, hash::BuildHasher, num::NonZeroU32};
 
 use http::Method;
 
 use crate::{
-    context::scope,
+    context::current,
     deadline::request::{HasDeadline, Target},
 };
 
@@ -27,10 +27,10 @@ impl<'a> Route<'a> {
     pub(super) fn of(request: &'a impl HasDeadline) -> Self {
         let Target { destination, matched, rpc } = request.target();
         // At a server, the host is the caller's text. It names a destination only once it is changed.
-        let (setting, is_outgoing) = scope::with_received(|received| match received {
+        let (setting, is_outgoing) = match current::received() {
             Some(it) => (it.route, destination.is_some_and(|to| !it.was_sent_to(to))),
             None => (None, destination.is_some() && matched.is_none()),
-        });
+        };
         if is_outgoing {
             return Self { destination, rpc, ..Self::default() };
         }
@@ -38,6 +38,12 @@ impl<'a> Route<'a> {
         let rpc = rpc.filter(|_| matched.is_none_or(|(_, path)| path.contains("{*")));
         let matched = matched.map(|(method, path)| (standard(method), path));
         Self { destination: None, matched, rpc, setting: setting.filter(|_| rpc.is_none()) }
+    }
+
+    /// A hash with no secret. Routes are few, and a caller who could join another route could as well call it.
+    #[inline]
+    pub(super) fn id(&self) -> u64 {
+        foldhash::quality::FixedState::default().hash_one(self)
     }
 }
 

@@ -15,13 +15,14 @@ use super::{
     turn::{Hold, Terms, Turn},
 };
 use crate::{
-    context::{current::CallNotes, limit::Limit, scope},
-    deadline::{
-        error::Error,
-        request::{HasDeadline, RunsToEnd},
-        sources::BoxError,
+    context::{current, limit::Limit, observer},
+    deadline::{error::Error, request::HasDeadline, sources::BoxError},
+    kit::{
+        call::{self, Call},
+        entry::Admitted,
+        guarded::Guarded,
+        notes::Notes,
     },
-    kit::{call::Call, entry::Admitted, guarded::Guarded},
     policy::key::KeyOf,
 };
 
@@ -33,28 +34,40 @@ use crate::{
 pub struct Queue<S, const BACKGROUND: bool = false, K = ()> {
     pub(super) inner: S,
     pub(super) layer: Arc<QueueLayer<BACKGROUND, K>>,
-    /// It has been seen to stand between a server and its handler.
+    /// See [`call::server_asks`].
     pub(super) is_server: bool,
 }
 
 impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
     inner_accessors!();
 
-    #[inline]
-    fn terms(&self, admitted: &Admitted) -> Terms {
-        let Limit { site, since: at, deadline, .. } = admitted.limit();
-        let priority = admitted.priority();
+    #[inline(always)]
+    fn admit<Req: HasDeadline>(
+        &self,
+        request: &mut Req,
+    ) -> Result<(Admitted, Terms, Admission), Error>
+    where
+        K: KeyOf<Req>,
+    {
+        let admitted = self.layer.entry.admit(request)?;
+        let (Limit { site, since: at, deadline, .. }, priority) =
+            (admitted.limit(), admitted.priority());
+        let deadline = deadline.filter(|_| !BACKGROUND);
         let arrival = Arrival { site, at, deadline, priority, is_background: BACKGROUND };
-        Terms {
+        let terms = Terms {
             arrival,
             is_server: self.is_server,
             hold_for_body: self.layer.options.hold_for_body,
+        };
+        match self.enter(&arrival, request) {
+            Ok(admission) => Ok((admitted, terms, admission)),
+            Err(error) => Err(admitted.refuse(error)),
         }
     }
 
     /// A slot, or else a place in line.
     #[inline]
-    fn enter<Req: HasDeadline>(&self, arrival: Arrival, request: &Req) -> Result<Admission, Error>
+    fn enter<Req: HasDeadline>(&self, arrival: &Arrival, request: &Req) -> Result<Admission, Error>
     where
         K: KeyOf<Req>,
     {
@@ -65,7 +78,7 @@ impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
         let key = key.map(|hash| Key::new(hash).unwrap_or(Key::MAX));
         if gate.is_adaptive() {
             let route = Route::of(request);
-            let id = (route != Route::default()).then(|| gate.keys.of(&route));
+            let id = (route != Route::default()).then(|| route.id());
             return Admission::enter(gate, arrival, id.map(|id| (id, &route as _)), key, options);
         }
         if key.is_none()
@@ -88,33 +101,41 @@ where
     type Future = ResponseFuture<S, Req>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        self.is_server |= CallNotes::current().is_server;
+        self.is_server |= call::server_asks();
         Poll::Ready(Ok(()))
     }
 
     #[inline]
     fn call(&mut self, mut request: Req) -> Self::Future {
-        // A handler may pass its request on to a client, whose queue has promised nothing. Behind a
-        // `Buffer` there is no telling which this is, and the promise weighs more.
-        let runs_to_end = (self.is_server || !scope::is_in_request())
-            && request.with_extensions(|it| it.get::<RunsToEnd>().is_some()) == Some(true);
-        let turn = self.layer.entry.admit(&mut request).and_then(|admitted| {
-            let terms = self.terms(&admitted);
-            Ok(match self.enter(terms.arrival, &request)? {
-                Admission::Run(slot) if !slot.yields => admitted.run(|| {
-                    let hold = Hold::begin(slot, &terms, &mut request, terms.arrival.at);
-                    let site = terms.arrival.site;
+        // Only the server's own queue lets a `run_to_end` request outlive its deadline. A client's must not,
+        // even when the handler forwards the same request. Behind a `Buffer` there is no telling which this is.
+        let runs_to_end = (self.is_server || !current::is_in_request())
+            && Notes::read(&mut request, |notes| notes.runs_to_end) == Some(true);
+        if self.layer.options.hold_for_body {
+            // A response that came through here earlier has been discarded, and must not keep its slot.
+            observer::offer(&self.layer.gate, None);
+        }
+        let turn = match self.admit(&mut request) {
+            Ok((admitted, terms, Admission::Run(slot))) if !slot.yields => {
+                let hold = Hold::begin(slot, &terms, &mut request, terms.arrival.at);
+                admitted.run(|| {
                     Turn::running(
                         hold,
-                        Call::start_as(terms.is_server, &mut self.inner, request, site),
+                        Call::start_as(
+                            terms.is_server,
+                            &mut self.inner,
+                            request,
+                            terms.arrival.site,
+                        ),
                     )
-                }),
-                admission => {
-                    admitted.run(|| Turn::later(admission, terms, self.inner.clone(), request))
-                }
-            })
-        });
-        ResponseFuture { turn: turn.unwrap_or_else(Guarded::refused), runs_to_end }
+                })
+            }
+            Ok((admitted, terms, admission)) => {
+                admitted.run(|| Turn::later(admission, terms, self.inner.clone(), request))
+            }
+            Err(error) => Guarded::refused(error),
+        };
+        ResponseFuture { turn, runs_to_end }
     }
 }
 
@@ -136,14 +157,11 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let accepting = self.layer.entry.admit(&mut request).and_then(|admitted| {
-            let mut terms = self.terms(&admitted);
-            terms.arrival.deadline = None;
-            let admission = self.enter(terms.arrival, &request)?;
+        let accepting = self.admit(&mut request).map(|(admitted, terms, admission)| {
             request.set_deadline(None);
             let (service, on_failure) = (self.inner.clone(), self.layer.on_failure.clone());
             let start = || Accepting::start(admission, terms, service, request, on_failure);
-            Ok(admitted.polled_even_if_late().run(start))
+            admitted.polled_even_if_late().run(start)
         });
         BackgroundFuture::new(accepting.unwrap_or_else(Guarded::refused))
     }

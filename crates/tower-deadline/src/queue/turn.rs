@@ -15,9 +15,12 @@ use super::{
     usage::Usage,
 };
 use crate::{
-    context::{observer::AskedToObserve, scope},
+    context::observer,
     deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
-    kit::call::Call,
+    kit::{
+        call::Call,
+        notes::{Notes, Served},
+    },
     telemetry::metric::Metric,
 };
 
@@ -39,7 +42,6 @@ pin_project! {
 pub(super) struct Hold {
     usage: Option<Arc<Usage>>,
     _slot: Option<Slot>,
-    is_server: bool,
 }
 
 /// How one request is to use its slot.
@@ -59,30 +61,28 @@ impl Hold {
         request: &mut impl HasDeadline,
         now: Moment,
     ) -> Self {
-        let Terms { arrival, is_server, hold_for_body } = *terms;
+        let Terms { arrival, hold_for_body, .. } = *terms;
         arrival.site.observe(Metric::QueueWait, || now.since(arrival.at).as_secs_f64());
         let is_timed =
             slot.claim.seat.map_or_else(|| slot.gate.sampler.picks(now), |it| it.is_timed);
-        if !(hold_for_body || is_timed) {
-            return Self { usage: None, _slot: Some(slot), is_server };
+        match hold_for_body || is_timed {
+            true => Self::observed(slot, terms, request, now),
+            false => Self { usage: None, _slot: Some(slot) },
         }
-        let usage = Usage::start(&slot, arrival, is_server, now);
-        if !is_server {
-            let observer = Arc::downgrade(&usage);
-            request.with_extensions(|extensions| AskedToObserve::add(extensions, observer));
-        }
-        let mut slot = Some(slot);
-        slot.take_if(|_| hold_for_body).into_iter().for_each(|slot| usage.hold(slot));
-        Self { usage: Some(usage), _slot: slot, is_server }
     }
 
-    fn resolved(&self, error: Option<&BoxError>) {
-        if let Some(usage) = &self.usage {
-            usage.resolved(error);
-            if self.is_server && error.is_none() {
-                scope::ask_receiver_to_observe(usage.clone());
-            }
+    #[inline(never)]
+    fn observed(slot: Slot, terms: &Terms, request: &mut impl HasDeadline, now: Moment) -> Self {
+        let is_served = request.with_extensions(|it| it.get::<Served>().is_some()) == Some(true);
+        let usage = Usage::start(&slot, terms.arrival, is_served, now);
+        // A receiver shows the head as well as a sender can, but it knows nothing of a discarded body.
+        if terms.hold_for_body || !is_served {
+            let observer = Arc::downgrade(&usage);
+            Notes::write(request, |notes| notes.observers.push(observer));
         }
+        let mut slot = Some(slot);
+        slot.take_if(|_| terms.hold_for_body).into_iter().for_each(|slot| usage.hold(slot));
+        Self { usage: Some(usage), _slot: slot }
     }
 }
 
@@ -100,7 +100,25 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Turn<S, Req> {
         Self { call, hold, pending: None }
     }
 
+    /// After a response: has a receiver show it to the queue, unless a sender is doing so.
+    #[inline]
+    pub(super) fn offer(self: Pin<&mut Self>) {
+        self.project().hold.usage.take().into_iter().for_each(Usage::offer);
+    }
+
+    /// While it waits: has the receiver give back a slot that this may be waiting for.
+    #[inline]
+    pub(super) fn withdraw(self: Pin<&mut Self>) {
+        if let Some(Pending { admission: Some(Admission::Wait(place)), terms, .. }) =
+            self.pending.as_deref()
+            && terms.hold_for_body
+        {
+            place.gate.iter().for_each(|gate| observer::offer(gate, None));
+        }
+    }
+
     /// Calls nothing until it is polled.
+    #[inline(never)]
     pub(super) fn later(admission: Admission, terms: Terms, service: S, request: Req) -> Self
     where
         Req: HasDeadline,
@@ -159,7 +177,7 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for Turn<S, Req> {
             Ok(()) => ready!(this.call.poll(cx)),
             Err(error) => Err(error),
         };
-        this.hold.resolved(result.as_ref().err());
+        this.hold.usage.iter().for_each(|usage| usage.resolved(result.as_ref().err()));
         Poll::Ready(result)
     }
 }

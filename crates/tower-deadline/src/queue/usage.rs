@@ -12,7 +12,7 @@ use super::{
     place::Slot,
 };
 use crate::{
-    context::observer::{Ending, Observer},
+    context::observer::{self, Ending, Observer},
     deadline::{clock::Moment, kind::ErrorKind, sources::BoxError},
     policy::classify::Health,
     util::sync::Mutex,
@@ -26,6 +26,7 @@ pub(super) struct Usage {
     arrival: Arrival,
     started: Moment,
     claim: Claim,
+    /// A receiver is going to answer the request.
     is_server: bool,
     progress: Mutex<Progress>,
 }
@@ -49,6 +50,13 @@ impl Usage {
     /// Keeps `slot` until the response body has ended.
     pub(super) fn hold(&self, slot: Slot) {
         self.progress.lock().slot = Some(slot);
+    }
+
+    pub(super) fn offer(self: Arc<Self>) {
+        // The only other holder there can be is the body of the response, by way of a sender.
+        if self.is_server && Arc::strong_count(&self) == 1 {
+            observer::offer(&self.gate, Some(self.clone()));
+        }
     }
 
     /// The inner future has resolved, with this error if any. A sender has already shown the response.
@@ -96,7 +104,7 @@ impl Observer for Usage {
         };
         let mut progress = self.progress.lock();
         // A receiver shows the head after `resolved`, which knows better that it came too late.
-        if !(self.is_server && progress.outcome == Some(Outcome::CutShort)) {
+        if progress.outcome != Some(Outcome::CutShort) {
             progress.outcome = Some(outcome);
         }
         progress.slot.is_some()

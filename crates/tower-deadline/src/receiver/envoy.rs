@@ -12,11 +12,10 @@ use http_body::Body;
 use crate::wire::upload;
 
 /// How far a request's body has got.
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Progress {
     Ended,
     /// It can be read before the handler is called.
-    #[cfg_attr(not(feature = "axum"), expect(dead_code))]
     Short,
     Open,
 }

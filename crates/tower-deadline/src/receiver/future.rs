@@ -1,7 +1,7 @@
 use std::{
     convert::Infallible,
+    mem,
     pin::Pin,
-    sync::Arc,
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -12,17 +12,20 @@ use http_body::Body;
 use pin_project_lite::pin_project;
 use sync_wrapper::SyncFuture;
 use tower_service::Service;
-use tracing::Span;
 
 use super::rival::Rival;
 use crate::{
-    context::{limit::Limit, scope::Scope},
+    context::{current, limit::Limit, scope::Scope},
     deadline::{Deadline, error::Error, sources::BoxError},
-    kit::{call::Call, detach::Detached, guard::Guard, guarded::Guarded},
+    kit::{call::Call, detach::Detached, guarded::Guarded},
     telemetry::{metric::Metric, report::Report},
     wire::{
         answer::Failure,
-        body::{DeadlineBody, reaper::Reaper, watch::Watch},
+        body::{
+            DeadlineBody,
+            reaper::Reaper,
+            watch::{Source, Watch},
+        },
         responder::{Failed, Responder},
     },
 };
@@ -40,7 +43,7 @@ pin_project! {
     {
         #[pin]
         work: Guarded<Work<S, B>>,
-        exchange: Option<Exchange>,
+        exchange: Exchange,
         reaper: Reaper<S::Response>,
     }
 
@@ -49,12 +52,11 @@ pin_project! {
         S: Service<Request<B>>,
     {
         fn drop(this: Pin<&mut Self>) {
-            let this = this.project();
-            if let (Some(exchange), Some(guard)) = (this.exchange, this.work.guard())
+            if let Some(guard) = this.project().work.guard()
                 && !guard.scope.deadline().is_some_and(Deadline::is_expired)
                 && !std::thread::panicking()
             {
-                exchange.caller.site.count(Metric::CallerGone);
+                guard.limit.site.count(Metric::CallerGone);
             }
         }
     }
@@ -63,8 +65,9 @@ pin_project! {
 opaque_debug!(ResponseFuture<S, B> where S: Service<Request<B>>);
 
 impl<S: Service<Request<B>, Response: Body + Send> + 'static, B: 'static> ResponseFuture<S, B> {
+    #[inline]
     pub(super) fn new(work: Guarded<Work<S, B>>, exchange: Exchange) -> Self {
-        Self { work, exchange: Some(exchange), reaper: Reaper::of_service::<S, Request<B>>() }
+        Self { work, exchange, reaper: Reaper::of_service::<S, Request<B>>() }
     }
 }
 
@@ -75,21 +78,24 @@ where
 {
     type Output = Result<Response<DeadlineBody<R>>, Infallible>;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        let exchange = this.exchange.as_ref().expect("polled after completion");
-        let is_callers = |guard: &mut Guard| !guard.scope.limit().is_own();
-        let (waker, margin) = match &exchange.rival {
-            Some(rival) if this.work.as_mut().guard().is_some_and(is_callers) => rival.on_poll(cx),
+        let (waker, margin) = match (&this.exchange.rival, this.work.as_mut().guard()) {
+            (Some(rival), Some(guard)) if !guard.limit.is_own => rival.on_poll(&guard.limit, cx),
             _ => (cx.waker(), Duration::ZERO),
         };
         let cx = &mut Context::from_waker(waker);
         let poll = || this.work.as_mut().poll_step(margin, cx, Future::poll);
-        let result = ready!(exchange.span.in_scope(poll));
-        let exchange = this.exchange.take().expect("checked above");
+        let result = ready!(this.exchange.report.in_span(poll));
         Poll::Ready(Ok(match (this.work.hand_over(), result) {
-            (Some(scope), result) => exchange.conclude(result, scope, this.reaper),
-            (None, refusal) => exchange.refuse(refusal.err().expect("nothing was called")),
+            (Some((scope, limit)), Ok(response)) => {
+                this.exchange.conclude(response, scope, limit, this.reaper)
+            }
+            (Some((scope, limit)), Err(error)) => {
+                this.exchange.fail(Failed::New(error), scope, limit)
+            }
+            (None, refusal) => this.exchange.refuse(refusal.err().expect("nothing was called")),
         }))
     }
 }
@@ -98,83 +104,94 @@ where
 pub(super) struct Exchange {
     pub(super) responder: Responder,
     /// The deadline in the request's headers, which also covers the response body.
-    pub(super) caller: Limit,
-    /// Envoy's time, which has yet to start if the request's body has not ended.
-    pub(super) envoy: Option<Duration>,
+    pub(super) caller: Option<Deadline>,
     pub(super) timeout_body: bool,
+    /// Envoy has set a limit, which does not cover the body.
+    pub(super) has_envoy: bool,
     pub(super) is_head: bool,
-    pub(super) rival: Option<Rival>,
+    pub(super) rival: Option<Box<Rival>>,
     pub(super) report: Report,
-    pub(super) span: Span,
 }
 
 impl Exchange {
+    #[inline]
+    fn conclude<R: Body>(
+        &mut self,
+        mut response: Response<R>,
+        scope: Scope,
+        limit: Limit,
+        reaper: &Reaper<Response<R>>,
+    ) -> Response<DeadlineBody<R>> {
+        let observers = scope.take_observers().shown(&response);
+        if let Some(failed) = Failed::take(&mut response) {
+            return self.fail(failed, scope, limit);
+        }
+        if limit.arrived.is_some_and(Deadline::is_expired) {
+            self.record_late(&response);
+            let late = Limit::inherited(limit.site, limit.arrived, limit.since).expired();
+            return self.fail(Failed::New(late.into()), scope, limit);
+        }
+        // A tonic handler's error is a response by now.
+        #[cfg(feature = "tonic")]
+        if let Some(status) = response.extensions().get::<tonic::Status>() {
+            let own = limit.reblame(status);
+            limit.report(own.as_ref().map_or(status as _, |own| own as _), &mut self.report);
+        }
+        let limit = match self.timeout_body {
+            true if self.has_envoy => Limit {
+                deadline: scope.body_deadline(),
+                arrived: self.caller,
+                is_own: scope.body_deadline() != self.caller,
+                ..limit
+            },
+            true => limit,
+            false => Limit::inherited(limit.site, self.caller, limit.since),
+        };
+        let mut watch = Watch::new(limit, scope, mem::take(&mut self.report), Source::Handler);
+        watch.owe(&response, self.is_head);
+        watch.add(observers, None);
+        DeadlineBody::watch(response, watch, self.responder.style.protocol, reaper)
+    }
+
     /// The answer to a request that never reached the handler.
+    #[cold]
     fn refuse<R>(&self, error: BoxError) -> Response<DeadlineBody<R>> {
         let responder = &self.responder;
         match error.downcast_ref() {
-            Some(header) => responder.refuse(&Failure::malformed(header, &responder.protocol)),
-            None => responder.answer(Failed::new(error), true),
+            Some(header) => responder.refuse(Failure::malformed(header, responder.style.protocol)),
+            None => responder.answer(Failed::New(error), true, current::is_in_request()),
         }
     }
 
-    fn conclude<R: Body>(
-        mut self,
-        result: Result<Response<R>, BoxError>,
+    #[cold]
+    fn fail<R>(
+        &mut self,
+        mut failed: Failed,
         mut scope: Scope,
-        reaper: &Reaper<Response<R>>,
+        limit: Limit,
     ) -> Response<DeadlineBody<R>> {
-        let limit = scope.limit();
-        let observers = scope.take_observers();
-        let is_late = limit.arrived.is_some_and(Deadline::is_expired);
-        let observers = match &result {
-            Ok(response) => observers.shown(response),
-            Err(_) => observers,
-        };
-        let mut failed = match Failed::sort(result) {
-            Ok(response) if !is_late => {
-                // A tonic handler's error is a response by now.
-                #[cfg(feature = "tonic")]
-                if let Some(status) = response.extensions().get::<tonic::Status>() {
-                    let own = limit.reblame(status);
-                    let error = own.as_ref().map_or(status as _, |own| own as _);
-                    limit.report(error, &mut self.report, &self.span);
-                }
-                let limit = if self.timeout_body && (limit.is_own() || self.envoy.is_none()) {
-                    limit
-                } else {
-                    self.caller
-                };
-                let watch = Watch::new(limit, scope, self.report, self.span)
-                    .of_handler(&response, self.is_head)
-                    .observed_by(observers);
-                return DeadlineBody::watch(response, watch, self.responder.protocol, reaper);
-            }
-            Ok(response) => {
-                self.record_late(&response);
-                Failed::new(Limit::inherited(limit.site, limit.arrived, limit.since).expired())
-            }
-            Err(failed) => failed,
-        };
+        drop(scope.take_observers());
         scope.finish();
-        if let Some(own) = limit.reblame(&**failed.error) {
-            failed.error = Arc::new(own.into());
+        if let Some(own) = limit.reblame(&**failed.error()) {
+            failed.replace(own.into());
         }
-        limit.report(&**failed.error, &mut self.report, &self.span);
+        let mut report = mem::take(&mut self.report);
+        limit.report(&**failed.error(), &mut report);
         // An error that names no deadline, made by a handler, is taken at its word.
-        let deadline = limit.arrived.unwrap_or_else(|| Deadline::after(Duration::MAX));
-        let blames_caller = Error::find(&*failed.error).is_some_and(|it| it.concerns(deadline));
-        self.span.in_scope(|| self.responder.answer(failed, blames_caller))
+        let deadline =
+            limit.arrived.unwrap_or_else(|| Deadline::on(limit.since).plus(Duration::MAX));
+        let blames_caller = Error::find(failed.error()).is_some_and(|it| it.concerns(deadline));
+        report.in_span(|| self.responder.answer(failed, blames_caller, current::is_in_request()))
     }
 
     #[cold]
     fn record_late(&self, response: &Response<impl Body>) {
         let late_response_status = response.status().as_u16();
         let late_response_size = response.body().size_hint().exact();
-        self.span.record("late_response_status", late_response_status);
-        self.span.record("late_response_size", late_response_size);
+        self.report.record("late_response_status", || late_response_status);
+        self.report.record("late_response_size", || late_response_size);
         tracing::debug!(
-            parent: &self.span,
+            parent: &self.report.span(),
             late_response_status,
             late_response_size,
             "replaced a response that was ready only after the deadline"

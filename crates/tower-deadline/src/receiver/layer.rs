@@ -192,8 +192,9 @@ impl ReceiverDeadlineLayer {
     shutdown_method!();
     name_method!("receiver");
 
-    pub(super) fn settings_for(&self, path: &str) -> Resolved {
-        let route = self.routes.iter().position(|(route, _)| route.covers(path));
+    #[inline]
+    pub(super) fn settings_for<'a>(&self, path: impl Fn() -> &'a str) -> Resolved {
+        let route = self.routes.iter().position(|(route, _)| route.covers(path()));
         route.map_or(&self.settings, |it| &self.routes[it].1).resolve(&self.settings, route)
     }
 }

@@ -30,7 +30,8 @@
 //!
 //! tonic's server has a `grpc-timeout` timer of its own, outside all layers, which answers
 //! `CANCELLED`. This layer answers `DEADLINE_EXCEEDED` ahead of it, and to do so may give up on a
-//! gRPC call up to 1 ms early, or 25 ms if something outside the layer wakes the call then. When the
+//! gRPC call up to 1 ms early, or 25 ms if something outside the layer wakes the call then, in the last fifth
+//! of its time. When the
 //! layer ignores the caller's deadline, tonic's timer still drops the call, and only detached work
 //! goes on.
 

@@ -12,9 +12,12 @@ use std::{
     time::Duration,
 };
 
-use crate::util::sync::{Mutex, register};
+use crate::{
+    context::limit::Limit,
+    util::sync::{Mutex, register},
+};
 
-/// How close to the deadline a poll from outside counts.
+/// How close to the deadline a poll from outside counts, if that is within the last fifth of the call's time.
 const OUTSIDE: Duration = Duration::from_millis(25);
 /// The same for any poll, since a wake-up from inside can coincide with tonic's.
 const ANY: Duration = Duration::from_millis(1);
@@ -49,9 +52,13 @@ impl Rival {
     }
 
     /// The waker for everything inside, and how close to the deadline this poll is the last.
-    pub(super) fn on_poll(&self, cx: &Context<'_>) -> (&Waker, Duration) {
+    pub(super) fn on_poll(&self, limit: &Limit, cx: &Context<'_>) -> (&Waker, Duration) {
         let mut state = self.relay.0.lock();
         register(&mut state.task, cx.waker());
-        (&self.waker, if mem::take(&mut state.is_asked_for) { ANY } else { OUTSIDE })
+        let fifth = || limit.deadline.map_or(ANY, |it| it.remaining_at(limit.since) / 5);
+        (
+            &self.waker,
+            if mem::take(&mut state.is_asked_for) { ANY } else { fifth().clamp(ANY, OUTSIDE) },
+        )
     }
 }

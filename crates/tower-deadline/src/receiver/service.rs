@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     context::{
-        limit::{Arriving, Limit, Rule},
+        limit::{Arriving, Rule},
         record::Received,
         scope::Scope,
     },
@@ -30,21 +30,25 @@ use crate::{
         earliest,
         error::Error,
         priority::Priority,
-        request::{HasDeadline, RunsToEnd, store},
+        request::{HasDeadline, store},
         sources::BoxError,
     },
-    kit::{call::Call, detach::Detached, entry::Entry, guard::Mode, guarded::Guarded},
-    telemetry::{
-        metric::Metric,
-        report::{Report, millis},
-        site::Site,
+    kit::{
+        call::Call,
+        detach::Detached,
+        entry::{Admitted, Entry},
+        guard::Mode,
+        guarded::Guarded,
+        notes::{Notes, Served},
     },
+    telemetry::{metric::Metric, report::Report, site::Site},
     wire::{
         body::DeadlineBody,
-        dialect::{self, Dialect, MalformedHeader, Shortest},
+        dialect::{self, MalformedHeader},
         priority,
         protocol::Protocol,
         responder::Responder,
+        survey::Survey,
         switch::Switch,
     },
 };
@@ -58,158 +62,181 @@ pub struct ReceiverDeadline<S> {
 
 impl<S> ReceiverDeadline<S> {
     inner_accessors!();
+}
 
-    fn open_exchange<B>(&self, request: &Request<B>, settings: &Resolved) -> Exchange {
-        let layer = &*self.layer;
-        let mut responder = Responder::new(request, layer.render.as_ref());
-        responder.expired_status = settings.expired_status;
-        let mut site = layer.entry.site;
-        if responder.protocol.is_grpc() {
-            site = site.target(request.uri().path());
-        }
-        Exchange {
-            responder,
-            caller: Limit::inherited(site, None, Moment::now()),
-            envoy: None,
-            timeout_body: !settings.rule.head_only,
-            is_head: request.method() == Method::HEAD,
-            rival: None,
-            report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
-            span: layer_span!(
-                "deadline_receiver",
-                site,
-                deadline_received_ms,
-                cancelled_by_deadline,
-                late_response_status,
-                late_response_size
-            ),
-        }
-    }
+/// A request that has been let in.
+struct Accepted {
+    admitted: Admitted,
+    /// Envoy's time, if that starts once a short body has been read.
+    after_upload: Option<Duration>,
+}
 
-    /// Takes the caller's deadline from the headers into `exchange`.
-    fn read<B>(
+impl ReceiverDeadlineLayer {
+    #[inline(always)]
+    fn open_exchange<B>(
         &self,
         request: &Request<B>,
-        exchange: &mut Exchange,
-    ) -> Result<(), MalformedHeader> {
-        let Limit { site, since, .. } = exchange.caller;
-        let (mut caller, mut envoy, mut malformed) =
-            (Shortest::default(), Shortest::default(), None);
-        dialect::read(request.headers(), &self.layer.dialects, |time, dialect| {
-            match (time, dialect) {
-                (Ok(time), Dialect::Envoy) => envoy.offer(time, dialect),
-                (Ok(time), _) => caller.offer(time, dialect),
-                (Err(header), _) => _ = malformed.get_or_insert(header),
-            }
-        });
-        let (caller, envoy) = (caller.0, envoy.0);
-        if let Some(header) = malformed {
-            site.count(Metric::Malformed);
-            tracing::warn!(parent: &exchange.span, layer = site.name(), "{header}");
-            if self.layer.strict {
-                return Err(header);
-            }
-        }
-        let Some((time, dialect)) = caller.into_iter().chain(envoy).min_by_key(|(time, _)| *time)
-        else {
-            return Ok(());
-        };
-        site.count(Metric::Received);
-        site.observe(Metric::TimeLeft, || time.as_secs_f64());
-        exchange.span.record("deadline_received_ms", millis(time));
-        let caller = caller.map(|(time, _)| Deadline::on(since).plus(time));
-        exchange.caller = Limit::inherited(site, caller, since);
-        exchange.envoy = envoy.map(|(time, _)| time);
-        exchange.responder.dialect = dialect.clone();
-        if exchange.responder.protocol == Protocol::Grpc && request.version() == Version::HTTP_2 {
-            exchange.rival = Some(Rival::new());
-        }
-        Ok(())
-    }
-
-    fn obeys_headers(&self, settings: &Resolved) -> bool {
-        settings.inherit && self.layer.switch.as_ref().is_none_or(Switch::is_on)
-    }
-
-    /// The route's priority, or the caller's if that is lower or is trusted. The header is left saying no
-    /// more than that, since a proxy would pass it on.
-    fn priority(&self, headers: &mut HeaderMap, settings: &Resolved) -> Option<Priority> {
-        if !priority::is_present(headers) {
-            return settings.priority;
-        }
-        let Some(asked) = priority::read(headers) else {
-            // The next hop may read more into an unknown word.
-            if !settings.trust_priority {
-                headers.remove(&priority::HEADER);
-            }
-            return settings.priority;
-        };
-        let is_allowed = settings.trust_priority || asked <= settings.priority.unwrap_or_default();
-        let granted = Some(asked).filter(|_| is_allowed && self.obeys_headers(settings));
-        priority::write(headers, granted);
-        granted.or(settings.priority)
-    }
-
-    fn start<B>(
-        &mut self,
-        mut request: Request<B>,
+        survey: &Survey<'_>,
         settings: &Resolved,
-        exchange: &Exchange,
-    ) -> Result<Guarded<Work<S, B>>, Error>
+    ) -> (Site, Exchange) {
+        let mut responder = Responder::new(request, survey, self.render.as_ref());
+        responder.style.expired_status = settings.expired_status;
+        let (protocol, mut site) = (responder.style.protocol, self.entry.site);
+        if protocol.is_grpc() {
+            site = site.target(request.uri().path());
+        }
+        let span = layer_span!(
+            "deadline_receiver",
+            site,
+            deadline_received_ms,
+            cancelled_by_deadline,
+            late_response_status,
+            late_response_size
+        );
+        let has_rival = protocol == Protocol::Grpc
+            && request.version() == Version::HTTP_2
+            && survey.shortest().is_some();
+        let exchange = Exchange {
+            responder,
+            caller: None,
+            timeout_body: !settings.rule.head_only,
+            has_envoy: survey.envoy.is_some(),
+            is_head: request.method() == Method::HEAD,
+            rival: has_rival.then(|| Box::new(Rival::new())),
+            report: Report::new(site, self.on_timeout.as_ref(), || request.call_info(), span),
+        };
+        (site, exchange)
+    }
+
+    /// Reads the request's headers, and lets it in or refuses it.
+    #[inline(always)]
+    fn receive<B: 'static>(
+        &self,
+        request: &mut Request<B>,
+        settings: &Resolved,
+    ) -> (Exchange, Result<Accepted, BoxError>) {
+        let obeys = settings.inherit && self.switch.as_ref().is_none_or(Switch::is_on);
+        let mut survey = Survey::of(request.headers(), if obeys { &self.dialects } else { &[] });
+        let ((site, mut exchange), now) =
+            (self.open_exchange(request, &survey, settings), Moment::now());
+        if let Some(header) =
+            survey.malformed.take().and_then(|it| self.malformed(*it, site, &exchange.report))
+        {
+            return (exchange, Err(header));
+        }
+        if let Some((time, _)) = survey.shortest() {
+            site.count(Metric::Received);
+            site.observe(Metric::TimeLeft, || time as f64 / 1e9);
+            exchange.report.record("deadline_received_ms", || time / 1_000_000);
+        }
+        exchange.caller = survey.caller.map(|(time, _)| Deadline::on(now.plus_nanos(time)));
+        let envoy = survey.envoy.map(|(time, _)| (time, envoy::progress(request)));
+        let priority = match survey.has_priority {
+            true => grant_priority(request.headers_mut(), settings, obeys),
+            false => settings.priority,
+        };
+        if !obeys {
+            dialect::strip(request.headers_mut(), &self.dialects);
+        }
+        let mut arriving = match settings.inherit {
+            true => Arriving::new(Deadline::current(), request.deadline(), exchange.caller),
+            false => Arriving::default(),
+        };
+        // Envoy's time is for the head alone. It stands for the caller's, unless the caller has said that it
+        // allows more. Then it counts as this layer's own limit, so that the call may be tried again.
+        let envoys =
+            envoy.filter(|it| it.1 == Progress::Ended).map(|it| Deadline::on(now.plus_nanos(it.0)));
+        if exchange.caller.is_none() {
+            arriving.deadline = earliest(arriving.deadline, envoys);
+        }
+        let admitted = match settings.rule.apply(site, arriving, now) {
+            Ok((mut limit, body)) => {
+                limit.deadline = earliest(limit.deadline, envoys);
+                limit.is_own = limit.deadline != limit.arrived;
+                store(request.extensions_mut(), limit.deadline);
+                request.extensions_mut().insert(Served);
+                let received = Received::new(
+                    settings.route,
+                    request.uri().authority().map(|it| (it.host(), it.port_u16())),
+                );
+                self.entry.accept(
+                    request,
+                    (limit, body),
+                    !settings.inherit,
+                    priority,
+                    Some(received),
+                )
+            }
+            Err(error) => Err(error),
+        };
+        let accepted = match admitted {
+            Ok(mut admitted) => {
+                if settings.rule.min_timeout.is_none() || settings.run_to_end {
+                    admitted.guard.mode = Mode::UnpolledUnchecked;
+                }
+                Ok(Accepted {
+                    admitted,
+                    after_upload: envoy
+                        .filter(|it| it.1 == Progress::Short)
+                        .map(|it| Duration::from_nanos(it.0)),
+                })
+            }
+            Err(error) => {
+                exchange.report.failed(&error);
+                Err(error.into())
+            }
+        };
+        (exchange, accepted)
+    }
+
+    /// Reports `header`, and gives the refusal if it earns one.
+    #[cold]
+    fn malformed(&self, header: MalformedHeader, site: Site, report: &Report) -> Option<BoxError> {
+        site.count(Metric::Malformed);
+        tracing::warn!(parent: &report.span(), layer = site.name(), "{header}");
+        self.strict.then(|| header.into())
+    }
+
+    /// Starts a handler that runs to its end, or that waits for the request's body, or both.
+    #[cold]
+    fn start_indirectly<S, B>(
+        &self,
+        service: &mut S,
+        mut request: Request<B>,
+        Accepted { admitted, after_upload }: Accepted,
+        settings: &Resolved,
+    ) -> Guarded<Work<S, B>>
     where
         S: Service<Request<B>, Error: Into<BoxError>, Response: Send, Future: Send>,
         S: Clone + Send + 'static,
         B: Send + 'static,
     {
-        let Limit { site, since, .. } = exchange.caller;
-        let envoy = exchange.envoy.map(|time| (time, envoy::progress(&request)));
-        let mut arriving = Arriving::default();
-        if settings.inherit {
-            arriving =
-                Arriving::new(Deadline::current(), request.deadline(), exchange.caller.deadline);
+        let (mut guard, runs_to_end) = (admitted.guard, settings.run_to_end);
+        let site = guard.limit.site;
+        if runs_to_end {
+            Notes::write(&mut request, |notes| notes.runs_to_end = true);
         }
-        if let Some((time, Progress::Ended)) = envoy {
-            arriving.deadline = earliest(arriving.deadline, Some(Deadline::on(since).plus(time)));
-        }
-        let limit = settings.rule.apply(site, arriving, since)?;
-        let priority = self.priority(request.headers_mut(), settings);
-        let scope = if settings.inherit { Scope::nested } else { Scope::isolated };
-        let mut admitted =
-            self.layer.entry.accept(&mut request, |carried| scope(limit, priority.or(carried)))?;
-        admitted.guard.scope.invite_observers(Received::new(settings.route, request.uri()));
-        if settings.rule.min_timeout.is_none() || settings.run_to_end {
-            admitted = admitted.polled_even_if_late();
-        }
-        store(request.extensions_mut(), limit.deadline);
-        if settings.run_to_end {
-            request.extensions_mut().insert(RunsToEnd);
-        }
-        let _span = exchange.span.enter();
-        let work = admitted.guard.scope.enter(|| match envoy {
-            Some((time, Progress::Short)) => {
-                let (service, entry) = (self.inner.clone(), self.layer.entry.clone());
-                let call = call_after_upload(service, request, entry, time, settings.run_to_end);
-                match settings.run_to_end {
-                    true => self.layer.detach(site, settings, || call).map(Either::Left),
+        let work = guard.scope.enter(|| match after_upload {
+            Some(time) => {
+                let call = call_after_upload(
+                    service.clone(),
+                    request,
+                    self.entry.clone(),
+                    time,
+                    runs_to_end,
+                );
+                match runs_to_end {
+                    true => self.detach(site, settings, || call).map(Either::Left),
                     false => Ok(Either::Right(SyncFuture::new(call.boxed()))),
                 }
-                .map(Either::Right)
             }
-            _ => {
-                let call = || Call::start_as(true, &mut self.inner, request, site);
-                match settings.run_to_end {
-                    true => {
-                        Ok(Either::Right(Either::Left(self.layer.detach(site, settings, call)?)))
-                    }
-                    false => Ok(Either::Left(call())),
-                }
-            }
-        })?;
-        Ok(Guarded::new(work, admitted.guard))
+            None => self
+                .detach(site, settings, || Call::start_as(true, service, request, site))
+                .map(Either::Left),
+        });
+        work.map_or_else(Guarded::refused, |work| Guarded::new(Either::Right(work), guard))
     }
-}
 
-impl ReceiverDeadlineLayer {
     /// Starts a handler that runs to its end, in the current context.
     fn detach<F, T>(
         &self,
@@ -224,6 +251,22 @@ impl ReceiverDeadlineLayer {
         let scope = if settings.rule.erases() { Scope::erased() } else { Scope::inherited() };
         self.detacher.spawn(site, scope, start)
     }
+}
+
+/// The route's priority, or the caller's if that is lower or is trusted. The header is left saying no
+/// more than that, since a proxy would pass it on.
+fn grant_priority(headers: &mut HeaderMap, settings: &Resolved, obeys: bool) -> Option<Priority> {
+    let Some(asked) = priority::read(headers) else {
+        // The next hop may read more into an unknown word.
+        if !settings.trust_priority {
+            headers.remove(&priority::HEADER);
+        }
+        return settings.priority;
+    };
+    let is_allowed = settings.trust_priority || asked <= settings.priority.unwrap_or_default();
+    let granted = Some(asked).filter(|_| is_allowed && obeys);
+    priority::write(headers, granted);
+    granted.or(settings.priority)
 }
 
 /// Reads the request's body, and then calls `service` with the `time` that Envoy allows from there.
@@ -243,7 +286,7 @@ where
     if runs_to_end {
         admitted.guard.mode = Mode::Lenient;
     }
-    let call = admitted.call_as(true, service, request);
+    let call = Call::later(runs_to_end, service, request, entry.site, admitted.deadline());
     admitted.run(|| call).await
 }
 
@@ -264,17 +307,19 @@ where
     }
 
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        let settings = self.layer.settings_for(request.uri().path());
-        let mut exchange = self.open_exchange(&request, &settings);
-        if !self.obeys_headers(&settings) {
-            dialect::strip(request.headers_mut(), &self.layer.dialects);
-        } else if let Err(header) = self.read(&request, &mut exchange) {
-            return ResponseFuture::new(Guarded::refused(header), exchange);
-        }
-        let work = self.start(request, &settings, &exchange).unwrap_or_else(|error| {
-            exchange.report.failed(&error, &exchange.span);
-            Guarded::refused(error)
-        });
+        let Self { inner, layer } = self;
+        let settings = layer.settings_for(|| request.uri().path());
+        let (exchange, accepted) = layer.receive(&mut request, &settings);
+        let work = match accepted {
+            Ok(Accepted { admitted, after_upload: None }) if !settings.run_to_end => {
+                let (site, _entered) = (admitted.guard.limit.site, exchange.report.enter());
+                admitted.run(|| Either::Left(Call::start(inner, request, site)))
+            }
+            Ok(accepted) => exchange
+                .report
+                .in_span(|| layer.start_indirectly(inner, request, accepted, &settings)),
+            Err(error) => Guarded::refused(error),
+        };
         ResponseFuture::new(work, exchange)
     }
 }

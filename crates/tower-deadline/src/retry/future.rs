@@ -14,10 +14,10 @@ use super::{
 use crate::{
     context::{limit::Rule, timer::Timer},
     deadline::{Deadline, request::HasDeadline, sources::BoxError},
-    kit::{call::Call, guarded::Guarded, streaming::Streaming},
+    kit::{call::Call, guarded::Guarded, notes::Notes},
     policy::{
         classify::Classify,
-        repeat::{AttemptOf, Original, OriginalOf, Repeat, Resent},
+        repeat::{AttemptOf, Original, OriginalOf, Repeat},
     },
     wire::transport::ReplayError,
 };
@@ -145,13 +145,20 @@ where
     };
     let cap = if previous == 0 { Duration::ZERO } else { layer.backoff.later_attempt_timeout };
     if is_resend {
-        request.with_extensions(|extensions| extensions.insert(Resent));
+        Notes::write(&mut request, |notes| notes.is_resent = true);
     }
     // A stream's limits are for a timeout to set. With none, this cap covers the body all the same.
     let rule = Rule { head_only: true, ..Rule::capped(cap) };
     match layer.entry.admit_at(layer.entry.site, rule, &mut request, None) {
         Ok(admitted) => {
-            Streaming::follow(&mut request, &admitted.limit());
+            let limit = admitted.limit();
+            Notes::read(&mut request, |notes| {
+                notes
+                    .streaming
+                    .iter_mut()
+                    .filter(|it| it.outlasts(limit.arrived))
+                    .for_each(|it| it.head = limit.deadline);
+            });
             admitted.run(|| Call::start(service, request, layer.entry.site))
         }
         Err(error) => Guarded::refused(error),

@@ -2,6 +2,7 @@ use std::{
     convert::Infallible,
     future, mem,
     pin::Pin,
+    sync::Weak,
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -10,17 +11,23 @@ use futures_util::future::Either;
 use http::{Response, StatusCode};
 use http_body::Body;
 use pin_project_lite::pin_project;
-use tracing::Span;
 
 use super::keep::{Keeper, KeptCall};
 use crate::{
-    context::{limit::Limit, observer::AskedToObserve},
+    context::{
+        limit::Limit,
+        observer::{Observer, Observers},
+    },
     deadline::{Deadline, clock::Moment, error::Error, sources::BoxError},
-    kit::{guarded::Guarded, streaming::Streaming},
+    kit::{guarded::Guarded, notes::Streaming},
     telemetry::report::Report,
     wire::{
         answer,
-        body::{DeadlineBody, reaper::Reaper, watch::Watch},
+        body::{
+            DeadlineBody,
+            reaper::Reaper,
+            watch::{Source, Watch},
+        },
         protocol::{self, Protocol, code},
         transport,
     },
@@ -43,16 +50,13 @@ const EARLY: Duration = Duration::from_millis(25);
 /// What the sender remembers of a request while the server has it.
 pub(super) struct Exchange {
     pub(super) report: Report,
-    pub(super) span: Span,
     /// The deadline as the header put it, which rounding may have made a little earlier.
     pub(super) told: Option<Deadline>,
-    /// A timeout is above, which is blamed for the body if its cap is the deadline.
-    pub(super) has_timeout: bool,
     pub(super) calls_back_for_body_only: bool,
     pub(super) keeper: Option<Keeper>,
     pub(super) is_grpc: bool,
-    pub(super) streaming: Option<Streaming>,
-    pub(super) observers: AskedToObserve,
+    pub(super) streaming: Option<Box<Streaming>>,
+    pub(super) observers: Vec<Weak<dyn Observer>>,
 }
 
 impl Exchange {
@@ -62,7 +66,7 @@ impl Exchange {
             self.report.forget_callback();
         }
         if let Some(error) = error {
-            self.report.failed(error, &self.span);
+            self.report.failed(error);
         }
     }
 
@@ -112,14 +116,16 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        let span = this.exchange.as_ref().map(|exchange| exchange.span.enter());
-        let mut result = ready!(this.call.as_mut().poll_work(cx));
-        drop(span);
-        let (Some(mut scope), Some(exchange)) = (this.call.hand_over(), this.exchange.take())
+        let mut poll = || this.call.as_mut().poll_work(cx);
+        let mut result = ready!(match this.exchange {
+            Some(exchange) => exchange.report.in_span(poll),
+            None => poll(),
+        });
+        let (Some((mut scope, limit)), Some(exchange)) =
+            (this.call.hand_over(), this.exchange.take())
         else {
             return Poll::Ready(Err(result.err().expect("nothing was sent")));
         };
-        let limit = scope.limit();
         if exchange.says_expired(&result, limit.since)
             && let Ok(unwanted) = mem::replace(&mut result, Err(limit.expired().into()))
             && let Some(keeper) = &exchange.keeper
@@ -128,17 +134,14 @@ where
         }
         Poll::Ready(match result {
             Ok(response) => {
-                let stream =
-                    exchange.streaming.filter(|it| it.head == limit.deadline && it.body != it.head);
+                let idle = exchange.streaming.as_ref().and_then(|it| it.idle);
+                let stream = exchange.streaming.filter(|it| it.outlasts(limit.deadline));
+                let source =
+                    Source::Server { is_grpc: exchange.is_grpc, is_stream: stream.is_some() };
                 let limit =
                     stream.map_or(limit, |it| Limit::inherited(limit.site, it.body, limit.since));
-                let is_capped = exchange.has_timeout || stream.is_some();
-                let limit =
-                    is_capped.then(|| scope.cap_at(limit.deadline)).flatten().unwrap_or(limit);
-                let watch = Watch::new(limit, scope, exchange.report, exchange.span)
-                    .observed_by(exchange.observers.upgrade().shown(&response))
-                    .for_grpc_client(exchange.is_grpc)
-                    .with_idle_limit(exchange.streaming.and_then(|it| it.idle));
+                let mut watch = Watch::new(limit, scope, exchange.report, source);
+                watch.add(Observers::from(&exchange.observers[..]).shown(&response), idle);
                 Ok(DeadlineBody::watch(response, watch, Protocol::Http, &Reaper::new()))
             }
             Err(error) => {

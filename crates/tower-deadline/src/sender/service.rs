@@ -1,7 +1,7 @@
 use std::{
     borrow::Cow,
-    slice,
-    sync::Arc,
+    mem, slice,
+    sync::{Arc, Weak},
     task::{Context, Poll},
 };
 
@@ -16,18 +16,14 @@ use super::{
     layer::SenderDeadlineLayer,
 };
 use crate::{
-    context::{
-        current::CallNotes,
-        limit::{Limit, Rule},
-        observer::AskedToObserve,
-    },
+    context::limit::{Limit, Rule},
     deadline::{
         Deadline, earliest,
         request::{self, HasDeadline},
         sources::BoxError,
     },
-    kit::readiness::Readiness,
-    telemetry::report::{self, Report},
+    kit::{notes::Notes, readiness::Readiness},
+    telemetry::report::Report,
     wire::{body::DeadlineBody, dialect, priority, protocol::Protocol, switch::Switch},
 };
 
@@ -76,15 +72,13 @@ impl<S> SenderDeadline<S> {
         let target = if protocol.is_grpc() { Some(uri.path()) } else { request::destination(&uri) };
         let site = target.map_or(layer.entry.site, |target| layer.entry.site.target(target));
         let mut exchange = Exchange {
-            report: Report::new(site, layer.on_timeout.as_ref(), || request.call_info()),
-            span: report::sender_span(site),
+            report: Report::outgoing(site, layer.on_timeout.as_ref(), || request.call_info()),
             told: None,
-            has_timeout: CallNotes::current().has_timeout,
             calls_back_for_body_only: layer.calls_back_for_body_only,
             keeper: None,
             is_grpc: protocol.is_grpc(),
             streaming: None,
-            observers: AskedToObserve::default(),
+            observers: Vec::new(),
         };
 
         let own = slice::from_ref(&layer.dialect);
@@ -97,11 +91,11 @@ impl<S> SenderDeadline<S> {
         // The check and the header use one reading of the clock, so no time can pass between them.
         let Limit { deadline, since: now, .. } = admitted.limit();
         exchange.keeper = Keeper::new(&self.layer, deadline);
-        request.with_extensions(|extensions| {
-            exchange.observers = extensions.remove().unwrap_or_default();
-            exchange.streaming = extensions.remove();
+        Notes::read(&mut request, |notes| {
+            (exchange.observers, exchange.streaming) =
+                (mem::take(&mut notes.observers), notes.streaming.take().map(Box::new));
         });
-        exchange.observers.sent();
+        exchange.observers.iter().filter_map(Weak::upgrade).for_each(|observer| observer.sent());
         let propagates = layer.propagate && layer.switch.as_ref().is_none_or(Switch::is_on);
         if let priority @ Some(_) = admitted.guard.scope.priority() {
             priority::write(request.headers(), priority.filter(|_| propagates));
@@ -119,15 +113,16 @@ impl<S> SenderDeadline<S> {
                 dialect::rewrite(headers, own, left);
                 // A map that is full is sent as it is. The deadline is enforced all the same.
                 if headers.try_insert(dialect.outgoing_header(), dialect.encode(left)).is_ok() {
-                    report::propagated(site, &exchange.span, dialect.rounded(left));
-                    exchange.told = Some(Deadline::on(now).plus(dialect.rounded(left)));
+                    let told = dialect.rounded(left);
+                    exchange.report.propagated(site, told);
+                    exchange.told = Some(Deadline::on(now).plus(told));
                 }
             } else {
                 dialect::strip(headers, own);
             }
         }
         let future = admitted.run(|| {
-            let future = exchange.span.in_scope(|| call(&mut self.inner, request));
+            let future = exchange.report.in_span(|| call(&mut self.inner, request));
             match exchange.keeper.clone() {
                 Some(keeper) => Either::Right(KeptCall::new(future, keeper)),
                 None => Either::Left(future),

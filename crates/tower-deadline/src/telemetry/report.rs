@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tracing::Span;
+use tracing::{Span, Value, span::Entered};
 
 use super::{metric::Metric, site::Site};
 use crate::{
@@ -16,7 +16,9 @@ pub(crate) type OnTimeout = Callback<dyn Fn(&Error, &CallInfo) + Send + Sync>;
 #[derive(Default)]
 pub(crate) struct Report {
     site: Option<Site>,
+    /// Boxed, since they are usually off.
     callback: Option<Box<(OnTimeout, CallInfo)>>,
+    span: Option<Box<Span>>,
 }
 
 impl Report {
@@ -25,27 +27,69 @@ impl Report {
         site: Site,
         callback: Option<&OnTimeout>,
         info: impl FnOnce() -> CallInfo,
+        span: Option<Box<Span>>,
     ) -> Self {
-        Self {
-            site: Some(site),
-            callback: callback.map(|callback| Box::new((callback.clone(), info()))),
-        }
+        Self { site: Some(site), callback: callback.map(|it| Box::new((it.clone(), info()))), span }
+    }
+
+    /// For a sender or a driver.
+    #[inline]
+    pub(crate) fn outgoing(
+        site: Site,
+        callback: Option<&OnTimeout>,
+        info: impl FnOnce() -> CallInfo,
+    ) -> Self {
+        Self::new(
+            site,
+            callback,
+            info,
+            layer_span!("deadline_sender", site, propagated_timeout_ms, cancelled_by_deadline),
+        )
     }
 
     pub(crate) fn forget_callback(&mut self) {
         self.callback = None;
     }
 
-    /// Reports `error` if it is about time, on the layer's span if it has one.
+    pub(crate) fn span(&self) -> Span {
+        self.span.as_deref().cloned().unwrap_or_else(Span::none)
+    }
+
+    #[inline]
+    pub(crate) fn enter(&self) -> Option<Entered<'_>> {
+        self.span.as_ref().map(|span| span.enter())
+    }
+
+    #[inline(always)]
+    pub(crate) fn in_span<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _entered = self.enter();
+        work()
+    }
+
+    #[inline]
+    pub(crate) fn record<V: Value>(&self, field: &str, value: impl FnOnce() -> V) {
+        if let Some(span) = &self.span {
+            span.record(field, value());
+        }
+    }
+
+    /// A server has been told of `limit`.
+    #[inline]
+    pub(crate) fn propagated(&self, site: Site, limit: Duration) {
+        site.count(Metric::Propagated);
+        self.record("propagated_timeout_ms", || millis(limit));
+    }
+
+    /// Reports `error` if it is about time.
     #[cold]
-    pub(crate) fn failed(&mut self, error: &Error, span: &Span) {
+    pub(crate) fn failed(&mut self, error: &Error) {
         let Some(site) = self.site.take_if(|_| error.kind().is_about_time()) else {
             return;
         };
         let cancelled_by_deadline = error.kind() != ErrorKind::Timeout;
         site.count(if cancelled_by_deadline { Metric::Cancelled } else { Metric::TimedOut });
-        span.record("cancelled_by_deadline", cancelled_by_deadline);
-        span.in_scope(|| tracing::debug!(layer = site.name(), cancelled_by_deadline, "{error}"));
+        self.record("cancelled_by_deadline", || cancelled_by_deadline);
+        self.in_span(|| tracing::debug!(layer = site.name(), cancelled_by_deadline, "{error}"));
         if let Some((callback, info)) = self.callback.as_deref() {
             (callback.0)(error, info);
         }
@@ -55,13 +99,4 @@ impl Report {
 /// Whole milliseconds, for a span field.
 pub(crate) fn millis(duration: Duration) -> u64 {
     duration.as_millis().try_into().unwrap_or(u64::MAX)
-}
-
-pub(crate) fn sender_span(site: Site) -> Span {
-    layer_span!("deadline_sender", site, propagated_timeout_ms, cancelled_by_deadline)
-}
-
-pub(crate) fn propagated(site: Site, span: &Span, limit: Duration) {
-    site.count(Metric::Propagated);
-    span.record("propagated_timeout_ms", millis(limit));
 }

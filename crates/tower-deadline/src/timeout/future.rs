@@ -5,7 +5,6 @@ use std::{
 
 use futures_util::future::{Either, ErrInto};
 use pin_project_lite::pin_project;
-use tracing::Span;
 
 use crate::{
     deadline::sources::BoxError,
@@ -48,7 +47,7 @@ where
         let mut this = self.project();
         let result = ready!(this.inner.as_mut().poll_work(cx));
         if let (Err(error), Some(guard)) = (&result, this.inner.as_mut().guard()) {
-            guard.scope.limit().report(&**error, this.report, &Span::none());
+            guard.limit.report(&**error, this.report);
         }
         this.inner.finish();
         Poll::Ready(result)

@@ -186,3 +186,12 @@ impl TimeoutLayer<true, true> {
         }
     }
 }
+
+#[cfg(feature = "serde")]
+impl TimeoutLayer {
+    /// Makes it a client's limit on a whole call. A breaker counts an attempt that uses all of that up.
+    pub(crate) fn total(mut self) -> Self {
+        self.rule.is_total = true;
+        self
+    }
+}

@@ -5,20 +5,20 @@ use std::{
 
 use futures_util::{TryFutureExt, future::Either};
 use tower_service::Service;
-use tracing::Span;
 
 use super::{
     future::{ResponseFuture, UncheckedFuture},
     layer::TimeoutLayer,
 };
 use crate::{
-    context::{
-        current::CallNotes,
-        limit::Limit,
-        scope::{self, Scope},
-    },
+    context::{current, limit::Limit, scope::Scope},
     deadline::{clock::Moment, request::HasDeadline, sources::BoxError},
-    kit::{entry::Admitted, guarded::Guarded, readiness::Readiness, streaming::Streaming},
+    kit::{
+        entry::Admitted,
+        guarded::Guarded,
+        notes::{Notes, Streaming},
+        readiness::Readiness,
+    },
     telemetry::report::Report,
 };
 
@@ -44,14 +44,14 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
         S: Service<Req>,
     {
         let TimeoutLayer { entry, rule, on_timeout, idle_timeout, .. } = &self.layer;
-        let mut report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info());
+        let mut report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info(), None);
         let rule = rule.for_call(request.read_call_timeout());
         let admitted = entry.admit_at(entry.site, rule, &mut request, None);
         let admitted = match admitted.and_then(|admitted| self.readiness.check(admitted)) {
             Ok(admitted) if rule.min_timeout.is_none() => admitted.polled_even_if_late(),
             Ok(admitted) => admitted,
             Err(error) => {
-                report.failed(&error, &Span::none());
+                report.failed(&error);
                 return ResponseFuture::unreported(Guarded::refused(error));
             }
         };
@@ -62,10 +62,11 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
             let body = if is_stream { admitted.guard.scope.body_deadline() } else { head };
             let idle = (!idle_timeout.is_zero()).then_some((*idle_timeout, entry.site));
             let idle = idle.into_iter().chain(above.and_then(|it| it.idle)).min_by_key(|it| it.0);
-            request.with_extensions(|extensions| extensions.insert(Streaming { head, body, idle }));
+            Notes::write(&mut request, |notes| {
+                notes.streaming = Some(Streaming { head, body, idle })
+            });
         }
-        let notes = CallNotes { has_timeout: true, ..CallNotes::current() };
-        ResponseFuture::new(admitted.run(|| wrap(notes.show(|| self.inner.call(request)))), report)
+        ResponseFuture::new(admitted.run(|| wrap(self.inner.call(request))), report)
     }
 }
 
@@ -100,7 +101,7 @@ where
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         if self.layer.rule.min_timeout.is_none() {
             // An expired request is called all the same, so no layer below may stop waiting for it.
-            return scope::without_deadline(|| self.inner.poll_ready(cx)).map_err(Into::into);
+            return current::without_deadline(|| self.inner.poll_ready(cx)).map_err(Into::into);
         }
         self.readiness.poll(self.inner.poll_ready(cx), cx)
     }
@@ -115,16 +116,18 @@ where
         request.set_deadline(None);
         if !idle_timeout.is_zero() {
             let idle = Some((*idle_timeout, entry.site));
-            request.with_extensions(|it| it.insert(Streaming { head: None, body: None, idle }));
+            Notes::write(&mut request, |notes| {
+                notes.streaming = Some(Streaming { head: None, body: None, idle })
+            });
         }
         let unlimited = Limit::inherited(entry.site, None, Moment::now());
-        let erased = entry
-            .accept(&mut request, |priority| Scope::isolated(unlimited, priority))
-            .and_then(|Admitted { mut guard }| {
+        let erased = entry.accept(&mut request, (unlimited, None), true, None, None).and_then(
+            |Admitted { mut guard }| {
                 let scope = guard.scope.enter(Scope::erased);
                 let detached = detacher.spawn(entry.site, scope, || self.inner.call(request))?;
                 Ok(Guarded::new(Either::Right(detached), guard))
-            });
+            },
+        );
         UncheckedFuture {
             inner: ResponseFuture::unreported(erased.unwrap_or_else(Guarded::refused)),
         }

@@ -75,14 +75,12 @@ macro_rules! opaque_debug {
     };
 }
 
-/// A span at debug level, with empty fields. Unlike tracing's own, it costs nothing when there is
-/// no subscriber and the `log` feature is on.
+/// A span at debug level, with empty fields, if that level is on. Unlike tracing's own, it costs nothing
+/// when there is no subscriber and the `log` feature is on.
 macro_rules! layer_span {
     ($name:literal, $site:expr, $($field:ident),*) => {
-        if tracing::level_filters::LevelFilter::current() >= tracing::Level::DEBUG {
-            tracing::debug_span!($name, layer = $site.name(), $($field = tracing::field::Empty),*)
-        } else {
-            tracing::Span::none()
-        }
+        (tracing::level_filters::LevelFilter::current() >= tracing::Level::DEBUG).then(|| {
+            Box::new(tracing::debug_span!($name, layer = $site.name(), $($field = tracing::field::Empty),*))
+        })
     };
 }

@@ -1,6 +1,6 @@
 //! The one place where an error becomes a response.
 
-use std::{error::Error as StdError, fmt::Write, time::Duration};
+use std::{error::Error as StdError, fmt::Write, mem, time::Duration};
 
 use bytes::Bytes;
 use http::{
@@ -11,7 +11,7 @@ use http_body::Frame;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::{
-    dialect::{Dialect, MalformedHeader},
+    dialect::MalformedHeader,
     envelope,
     protocol::{
         Protocol,
@@ -22,6 +22,10 @@ use crate::deadline::{error::Error, kind::ErrorKind, sources::describe};
 
 static MARKER: HeaderName = HeaderName::from_static("x-deadline-expired");
 static USERVER_MARKER: HeaderName = HeaderName::from_static("x-yataxi-deadline-expired");
+
+static GRPC: HeaderValue = HeaderValue::from_static("application/grpc");
+static JSON: HeaderValue = HeaderValue::from_static("application/json");
+static TEXT: HeaderValue = HeaderValue::from_static("text/plain; charset=utf-8");
 
 const GRPC_MESSAGE: &AsciiSet = &CONTROLS.add(b'%');
 
@@ -56,6 +60,15 @@ pub(crate) fn has_marker(headers: &HeaderMap) -> bool {
     is_set(&MARKER) || is_set(&USERVER_MARKER)
 }
 
+/// How a caller expects to be told of an error.
+#[derive(Clone, Copy)]
+pub(crate) struct Style {
+    pub(crate) protocol: Protocol,
+    /// Its deadline came in userver's dialect.
+    pub(crate) is_userver: bool,
+    pub(crate) expired_status: Option<StatusCode>,
+}
+
 /// What a caller is told about an error, before it is put into the caller's protocol.
 pub(crate) struct Failure {
     code: u8,
@@ -66,7 +79,7 @@ pub(crate) struct Failure {
     foreign: bool,
     retry_after: Option<Duration>,
     /// A `tonic::Status` as headers, with its details and metadata.
-    status: Option<HeaderMap>,
+    status: Option<Box<HeaderMap>>,
 }
 
 impl Failure {
@@ -85,7 +98,7 @@ impl Failure {
             let from_status = || Self::new(status.code() as u8, status.message().to_owned());
             let mut headers = HeaderMap::new();
             return Self {
-                status: status.add_header(&mut headers).ok().map(|()| headers),
+                status: status.add_header(&mut headers).ok().map(|()| headers.into()),
                 ..own.unwrap_or_else(from_status)
             };
         }
@@ -95,7 +108,7 @@ impl Failure {
         })
     }
 
-    pub(crate) fn malformed(header: &MalformedHeader, protocol: &Protocol) -> Self {
+    pub(crate) fn malformed(header: &MalformedHeader, protocol: Protocol) -> Self {
         let code = if protocol.is_grpc() { INTERNAL } else { INVALID_ARGUMENT };
         Self::new(code, header.to_string())
     }
@@ -107,23 +120,21 @@ impl Failure {
         }
     }
 
-    /// The whole response, for a request that has had none yet.
-    pub(crate) fn response(
-        &self,
-        protocol: &Protocol,
-        dialect: &Dialect,
-        expired_status: Option<StatusCode>,
-    ) -> Response<Bytes> {
-        let literal = HeaderValue::from_static;
+    /// The whole response, for a request that has had none yet. `echo` is its content type, where an
+    /// answer has to repeat that.
+    pub(crate) fn response(mut self, style: Style, echo: Option<&HeaderValue>) -> Response<Bytes> {
+        let (Style { protocol, is_userver, expired_status }, literal) =
+            (style, HeaderValue::from_static);
         let (content_type, body) = match protocol {
-            Protocol::Grpc => (literal("application/grpc"), Bytes::new()),
-            Protocol::GrpcWeb(own) | Protocol::GrpcWebText(own) => (own.clone(), Bytes::new()),
-            Protocol::ConnectStream(own) => (own.clone(), self.end_stream()),
-            Protocol::ConnectUnary => (literal("application/json"), self.json().into()),
-            Protocol::Http => {
-                let text = if self.expired { "Deadline expired" } else { &self.message };
-                (literal("text/plain; charset=utf-8"), text.to_owned().into())
+            Protocol::Grpc | Protocol::GrpcWeb | Protocol::GrpcWebText => {
+                (GRPC.clone(), Bytes::new())
             }
+            Protocol::ConnectStream => (JSON.clone(), self.end_stream()),
+            Protocol::ConnectUnary => (JSON.clone(), self.json().into()),
+            Protocol::Http if self.expired => {
+                (TEXT.clone(), Bytes::from_static(b"Deadline expired"))
+            }
+            Protocol::Http => (TEXT.clone(), mem::take(&mut self.message).into()),
         };
         let mut response = Response::new(body);
         if protocol.is_grpc() {
@@ -132,15 +143,15 @@ impl Failure {
                 response.headers_mut().insert(&MARKER, literal("1"));
             }
         }
-        response.headers_mut().insert(CONTENT_TYPE, content_type);
+        response.headers_mut().insert(CONTENT_TYPE, echo.cloned().unwrap_or(content_type));
         if !matches!(protocol, Protocol::Http | Protocol::ConnectUnary) {
             return response;
         }
 
-        let plain = *protocol == Protocol::Http;
-        let (status, marker) = match dialect {
-            Dialect::Userver if plain && self.expired => (498, &USERVER_MARKER),
-            _ => (self.row().1, &MARKER),
+        let plain = protocol == Protocol::Http;
+        let (status, marker) = match is_userver && plain && self.expired {
+            true => (498, &USERVER_MARKER),
+            false => (self.row().1, &MARKER),
         };
         *response.status_mut() = expired_status
             .filter(|_| plain && self.expired)
@@ -156,18 +167,18 @@ impl Failure {
     }
 
     /// The frame that ends a stream which has begun, in the protocols that have one.
-    pub(crate) fn last_frame(&self, protocol: &Protocol) -> Option<Frame<Bytes>> {
+    pub(crate) fn last_frame(&self, protocol: Protocol) -> Option<Frame<Bytes>> {
         match protocol {
             Protocol::Grpc => Some(Frame::trailers(self.grpc_headers())),
-            Protocol::GrpcWeb(_) => {
+            Protocol::GrpcWeb => {
                 let mut block = Vec::new();
                 for (name, value) in &self.grpc_headers() {
                     block.extend([name.as_ref(), &b":"[..], value.as_bytes(), b"\r\n"].concat());
                 }
                 Some(Frame::data(envelope::wrap(envelope::TRAILERS, &block).into()))
             }
-            Protocol::ConnectStream(_) => Some(Frame::data(self.end_stream())),
-            Protocol::Http | Protocol::GrpcWebText(_) | Protocol::ConnectUnary => None,
+            Protocol::ConnectStream => Some(Frame::data(self.end_stream())),
+            Protocol::Http | Protocol::GrpcWebText | Protocol::ConnectUnary => None,
         }
     }
 
@@ -187,7 +198,7 @@ impl Failure {
     }
 
     fn grpc_headers(&self) -> HeaderMap {
-        self.status.clone().unwrap_or_else(|| {
+        self.status.as_deref().cloned().unwrap_or_else(|| {
             let message = utf8_percent_encode(&self.message, GRPC_MESSAGE).to_string();
             let mut headers = HeaderMap::new();
             headers.insert("grpc-status", u16::from(self.code).into());

@@ -1,6 +1,6 @@
 //! The request headers that say how much time is left.
 
-use std::{error::Error, fmt, time::Duration};
+use std::{error::Error, fmt, mem, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -106,13 +106,14 @@ impl Dialect {
     ///
     /// If the value, less the spaces around it, is not in this dialect's syntax.
     pub fn decode(&self, value: &[u8]) -> Result<Option<Duration>, MalformedHeader> {
-        self.parse(value).ok_or_else(|| MalformedHeader {
-            dialect: self.clone(),
-            shown: value[..value.len().min(64)].into(),
+        self.parse(value).map(|nanos| nanos.map(Duration::from_nanos)).ok_or_else(|| {
+            MalformedHeader { dialect: self.clone(), shown: value[..value.len().min(64)].into() }
         })
     }
 
-    fn parse(&self, value: &[u8]) -> Option<Option<Duration>> {
+    /// The same in nanoseconds.
+    #[inline]
+    pub(super) fn parse(&self, value: &[u8]) -> Option<Option<u64>> {
         let value = value.trim_ascii();
         let (count, unit) = match self {
             Self::Grpc => {
@@ -123,9 +124,10 @@ impl Dialect {
             Self::Connect => (number(value, CONNECT_DIGITS)?, 1_000_000),
             _ => (number(value, usize::MAX)?, 1_000_000),
         };
-        let duration = Duration::from_nanos(count.saturating_mul(unit));
-        let unlimited = duration > YEAR || (count == 0 && matches!(self, Self::Envoy | Self::Trpc));
-        Some((!unlimited).then_some(duration))
+        let nanos = count.saturating_mul(unit);
+        let unlimited = nanos > YEAR.as_nanos() as u64
+            || (count == 0 && matches!(self, Self::Envoy | Self::Trpc));
+        Some((!unlimited).then_some(nanos))
     }
 
     /// Writes `time_left` in the finest unit that fits, rounded down but never to zero.
@@ -164,11 +166,13 @@ impl Dialect {
 }
 
 /// The values in one header line, which may be joined by commas.
-fn values(line: &HeaderValue) -> impl Iterator<Item = &[u8]> {
+#[inline]
+pub(super) fn values(line: &HeaderValue) -> impl Iterator<Item = &[u8]> {
     line.as_bytes().split(|byte| *byte == b',')
 }
 
 /// One to `max_digits` decimal digits and nothing else, saturating.
+#[inline]
 pub(super) fn number(digits: &[u8], max_digits: usize) -> Option<u64> {
     if digits.is_empty() || digits.len() > max_digits {
         return None;
@@ -182,7 +186,7 @@ pub(super) fn number(digits: &[u8], max_digits: usize) -> Option<u64> {
 /// The dialect that reads or writes a header of this name, whether built in or in `extra`.
 ///
 /// One pass over a request's few headers with this is quicker than looking up each dialect's.
-#[inline]
+#[inline(always)]
 fn dialect_of<'a>(name: &HeaderName, extra: &'a [Dialect]) -> Option<&'a Dialect> {
     Some(match name.as_str() {
         GRPC => &Dialect::Grpc,
@@ -195,33 +199,15 @@ fn dialect_of<'a>(name: &HeaderName, extra: &'a [Dialect]) -> Option<&'a Dialect
     })
 }
 
-/// Gives `each` every time that an incoming request allows in any of `dialects`, with that dialect.
-pub(crate) fn read<'a>(
-    headers: &HeaderMap,
-    dialects: &'a [Dialect],
-    mut each: impl FnMut(Result<Duration, MalformedHeader>, &'a Dialect),
-) {
-    for name in headers.keys().filter(|name| dialect_of(name, dialects).is_some()) {
-        let Some(dialect) = dialects.iter().find(|it| it.incoming_header() == name) else {
-            continue;
-        };
-        for line in headers.get_all(name) {
-            let times = values(line).filter_map(|value| dialect.decode(value).transpose());
-            times.for_each(|time| each(time, dialect));
-        }
-    }
-}
-
-/// The shortest of some times, and its dialect.
-#[derive(Default)]
-pub(crate) struct Shortest<'a>(pub(crate) Option<(Duration, &'a Dialect)>);
-
-impl<'a> Shortest<'a> {
-    pub(crate) fn offer(&mut self, time: Duration, dialect: &'a Dialect) {
-        if self.0.is_none_or(|(least, _)| time < least) {
-            self.0 = Some((time, dialect));
-        }
-    }
+/// The one of `dialects` that a server reads from a header of this name.
+#[inline]
+pub(super) fn incoming<'a>(name: &HeaderName, dialects: &'a [Dialect]) -> Option<&'a Dialect> {
+    let named = dialect_of(name, dialects)?;
+    let is_read = |it: &&Dialect| match it {
+        Dialect::Custom(_) | Dialect::Envoy => it.incoming_header() == name,
+        _ => mem::discriminant(*it) == mem::discriminant(named),
+    };
+    dialects.iter().find(is_read)
 }
 
 /// The deadline headers that are present, whether built in or in `extra`.
@@ -233,10 +219,11 @@ fn present<'a>(
 }
 
 /// The shortest limit that an outgoing request already states in its headers.
+#[inline]
 pub(crate) fn outgoing_limit(headers: &HeaderMap, extra: &[Dialect]) -> Option<Duration> {
     let limit = |(name, dialect): (HeaderName, &Dialect)| {
         let values = headers.get_all(name).into_iter().flat_map(values);
-        values.filter_map(|value| dialect.parse(value)?).min()
+        values.filter_map(|value| dialect.parse(value)?).min().map(Duration::from_nanos)
     };
     // What Envoy told this service is no limit on a call that this service makes.
     present(headers, extra).filter(|(name, _)| name.as_str() != FROM_ENVOY).filter_map(limit).min()

@@ -10,6 +10,7 @@ pub(crate) mod protocol;
 pub(crate) mod pushback;
 pub(crate) mod request;
 pub(crate) mod responder;
+pub(crate) mod survey;
 pub(crate) mod switch;
 pub(crate) mod transport;
 pub(crate) mod upload;

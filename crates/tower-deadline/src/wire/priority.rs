@@ -4,13 +4,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::deadline::priority::Priority;
 
-pub(crate) static HEADER: HeaderName = HeaderName::from_static("x-request-priority");
-
-/// For the few headers of a request, this is quicker than a look-up.
-#[inline]
-pub(crate) fn is_present(headers: &HeaderMap) -> bool {
-    headers.keys().any(|name| name == HEADER)
-}
+pub(super) const NAME: &str = "x-request-priority";
+pub(crate) static HEADER: HeaderName = HeaderName::from_static(NAME);
 
 /// The priority that a caller asks for: the lowest, if it names several. Other words are ignored.
 pub(crate) fn read(headers: &HeaderMap) -> Option<Priority> {

@@ -23,58 +23,70 @@ pub(crate) mod code {
     pub(crate) const DATA_LOSS: u8 = 15;
 }
 
-/// The protocol on top of HTTP. Where an answer has to repeat the content type, it is kept.
-#[derive(Clone, Debug, PartialEq)]
+/// The protocol on top of HTTP.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Protocol {
     Http,
     Grpc,
-    GrpcWeb(HeaderValue),
+    GrpcWeb,
     /// gRPC-Web in base64.
-    GrpcWebText(HeaderValue),
+    GrpcWebText,
     ConnectUnary,
-    ConnectStream(HeaderValue),
+    ConnectStream,
 }
 
 impl Protocol {
     pub(crate) fn of(headers: &HeaderMap) -> Self {
-        if let Some(content_type) = headers.get(CONTENT_TYPE) {
-            let mut parts = content_type.as_bytes().split(|byte| b"+;".contains(byte));
-            let base = parts.next().unwrap_or_default().trim_ascii();
-            let is = |name: &str| base.eq_ignore_ascii_case(name.as_bytes());
-            if is("application/grpc") {
-                return Self::Grpc;
-            } else if is("application/grpc-web") {
-                return Self::GrpcWeb(content_type.clone());
-            } else if is("application/grpc-web-text") {
-                return Self::GrpcWebText(content_type.clone());
-            } else if is("application/connect") {
-                return Self::ConnectStream(content_type.clone());
-            }
-        }
-        if headers
-            .keys()
-            .any(|name| matches!(name.as_str(), "connect-protocol-version" | dialect::CONNECT))
-        {
-            return Self::ConnectUnary;
-        }
-        Self::Http
+        Self::named(headers.get(CONTENT_TYPE), || {
+            headers.keys().any(|it| Self::is_connects(it.as_str()))
+        })
     }
 
-    pub(crate) fn is_grpc(&self) -> bool {
-        matches!(self, Self::Grpc | Self::GrpcWeb(_) | Self::GrpcWebText(_))
+    /// The one with this `content_type`. Failing that, it depends on whether any header is Connect's.
+    #[inline]
+    pub(super) fn named(
+        content_type: Option<&HeaderValue>,
+        is_connect: impl FnOnce() -> bool,
+    ) -> Self {
+        const NAMES: [(&str, Protocol); 4] = [
+            ("application/grpc", Protocol::Grpc),
+            ("application/grpc-web", Protocol::GrpcWeb),
+            ("application/grpc-web-text", Protocol::GrpcWebText),
+            ("application/connect", Protocol::ConnectStream),
+        ];
+        let named = content_type.and_then(|content_type| {
+            let base = content_type
+                .as_bytes()
+                .split(|byte| matches!(byte, b'+' | b';'))
+                .next()?
+                .trim_ascii();
+            NAMES.iter().find(|(name, _)| base.eq_ignore_ascii_case(name.as_bytes())).map(|it| it.1)
+        });
+        named.unwrap_or_else(|| if is_connect() { Self::ConnectUnary } else { Self::Http })
+    }
+
+    #[inline]
+    pub(super) fn is_connects(header: &str) -> bool {
+        matches!(header, "connect-protocol-version" | dialect::CONNECT)
+    }
+
+    #[inline]
+    pub(crate) fn is_grpc(self) -> bool {
+        matches!(self, Self::Grpc | Self::GrpcWeb | Self::GrpcWebText)
     }
 
     /// Whether a body is a series of messages, each with its length in front.
-    pub(crate) fn has_envelopes(&self) -> bool {
-        matches!(self, Self::Grpc | Self::GrpcWeb(_) | Self::ConnectStream(_))
+    #[inline]
+    pub(crate) fn has_envelopes(self) -> bool {
+        matches!(self, Self::Grpc | Self::GrpcWeb | Self::ConnectStream)
     }
 
     /// The dialect that this protocol prescribes, or else `plain`.
-    pub(crate) fn dialect<'a>(&self, plain: &'a Dialect) -> &'a Dialect {
+    pub(crate) fn dialect(self, plain: &Dialect) -> &Dialect {
         match self {
             Self::Http => plain,
-            Self::Grpc | Self::GrpcWeb(_) | Self::GrpcWebText(_) => &Dialect::Grpc,
-            Self::ConnectUnary | Self::ConnectStream(_) => &Dialect::Connect,
+            Self::Grpc | Self::GrpcWeb | Self::GrpcWebText => &Dialect::Grpc,
+            Self::ConnectUnary | Self::ConnectStream => &Dialect::Connect,
         }
     }
 }

@@ -1,11 +1,16 @@
 //! Answering a failed request, for the receiver and the error layer.
 
-use std::sync::Arc;
+use std::{mem, sync::Arc};
 
 use bytes::Bytes;
-use http::{HeaderMap, Request, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Request, Response};
 
-use super::{answer::Failure, body::DeadlineBody, dialect::Dialect, protocol::Protocol};
+use super::{
+    answer::{Failure, Style},
+    body::DeadlineBody,
+    dialect::Dialect,
+    survey::Survey,
+};
 use crate::{
     deadline::{
         request::{CallInfo, HasDeadline},
@@ -25,80 +30,93 @@ pub(crate) type Render =
 pub(crate) struct Rendered(pub(crate) Arc<BoxError>);
 
 /// An error that is to be answered.
-pub(crate) struct Failed {
-    pub(crate) error: Arc<BoxError>,
-    /// The headers of an earlier answer to it, to which layers on the way out may have added.
-    earlier: Option<HeaderMap>,
+pub(crate) enum Failed {
+    New(BoxError),
+    /// With the headers of an earlier answer to it, to which layers on the way out may have added.
+    Answered(Arc<BoxError>, Box<HeaderMap>),
 }
 
 impl Failed {
-    pub(crate) fn new(error: impl Into<BoxError>) -> Self {
-        Self { error: Arc::new(error.into()), earlier: None }
+    /// The error that `response` was made from, if any.
+    #[inline]
+    pub(crate) fn take<B>(response: &mut Response<B>) -> Option<Self> {
+        let Rendered(error) = response.extensions_mut().remove()?;
+        Some(Self::Answered(error, Box::new(mem::take(response.headers_mut()))))
     }
 
-    /// Sorts a result into a real response, or an error whether already answered or not.
-    pub(crate) fn sort<B>(result: Result<Response<B>, BoxError>) -> Result<Response<B>, Self> {
-        let mut response = result.map_err(Self::new)?;
-        match response.extensions_mut().remove() {
-            None => Ok(response),
-            Some(Rendered(error)) => {
-                Err(Self { error, earlier: Some(response.into_parts().0.headers) })
-            }
+    pub(crate) fn error(&self) -> &BoxError {
+        match self {
+            Self::New(error) => error,
+            Self::Answered(error, _) => error,
+        }
+    }
+
+    pub(crate) fn replace(&mut self, new: BoxError) {
+        match self {
+            Self::New(error) => *error = new,
+            Self::Answered(error, _) => *error = Arc::new(new),
         }
     }
 }
 
 /// What has to be remembered of a request in order to answer it with an error.
 pub(crate) struct Responder {
-    pub(crate) protocol: Protocol,
-    pub(crate) dialect: Dialect,
-    pub(crate) expired_status: Option<StatusCode>,
+    pub(crate) style: Style,
+    echo: Option<Box<HeaderValue>>,
     render: Option<Box<(Render, CallInfo)>>,
 }
 
 impl Responder {
-    pub(crate) fn new<B>(request: &Request<B>, render: Option<&Render>) -> Self {
+    #[inline]
+    pub(crate) fn new<B>(
+        request: &Request<B>,
+        survey: &Survey<'_>,
+        render: Option<&Render>,
+    ) -> Self {
+        let (protocol, is_userver) =
+            (survey.protocol(), matches!(survey.shortest(), Some((_, Dialect::Userver))));
         Self {
-            protocol: Protocol::of(request.headers()),
-            dialect: Dialect::Http,
-            expired_status: None,
+            style: Style { protocol, is_userver, expired_status: None },
+            echo: survey.echo(protocol).cloned().map(Box::new),
             render: render.map(|render| Box::new((render.clone(), request.call_info()))),
         }
     }
 
-    /// `blames_caller` says whether an expiry is that of the caller's own deadline.
+    /// `blames_caller` says whether an expiry is that of the caller's own deadline. An answer `may_change` if
+    /// a layer of ours further out could make it again.
     #[cold]
     pub(crate) fn answer<B>(
         &self,
         failed: Failed,
         blames_caller: bool,
+        may_change: bool,
     ) -> Response<DeadlineBody<B>> {
-        let Failed { error, earlier } = failed;
-        let own = self.render.as_deref();
-        let mut response = match own.and_then(|(render, info)| (render.0)(&error, info)) {
-            Some(response) => response.map(DeadlineBody::message),
-            None => {
-                let mut failure = Failure::of(&**error);
-                failure.expired &= blames_caller;
-                if earlier.is_none() {
-                    failure.log_if_foreign(&**error);
-                }
-                let mut response = self.refuse(&failure);
-                response.extensions_mut().insert(Rendered(error));
-                response
+        let error = failed.error();
+        let own = self.render.as_deref().and_then(|(render, info)| (render.0)(error, info));
+        let may_change = may_change && own.is_none();
+        let mut response = own.unwrap_or_else(|| {
+            let mut failure = Failure::of(&**error);
+            failure.expired &= blames_caller;
+            if let Failed::New(_) = failed {
+                failure.log_if_foreign(&**error);
+            }
+            failure.response(self.style, self.echo.as_deref())
+        });
+        let error = match failed {
+            Failed::New(error) => may_change.then(|| Arc::new(error)),
+            Failed::Answered(error, mut headers) => {
+                Failure::clear(&mut headers);
+                headers.extend(mem::take(response.headers_mut()));
+                *response.headers_mut() = *headers;
+                may_change.then_some(error)
             }
         };
-        if let Some(mut headers) = earlier {
-            Failure::clear(&mut headers);
-            headers.extend(std::mem::take(response.headers_mut()));
-            *response.headers_mut() = headers;
-        }
-        response
+        error.into_iter().for_each(|error| drop(response.extensions_mut().insert(Rendered(error))));
+        response.map(DeadlineBody::message)
     }
 
-    pub(crate) fn refuse<B>(&self, failure: &Failure) -> Response<DeadlineBody<B>> {
-        let response = failure.response(&self.protocol, &self.dialect, self.expired_status);
-        response.map(DeadlineBody::message)
+    pub(crate) fn refuse<B>(&self, failure: Failure) -> Response<DeadlineBody<B>> {
+        failure.response(self.style, self.echo.as_deref()).map(DeadlineBody::message)
     }
 }
 

@@ -8,7 +8,7 @@ use http_body_util::{
 };
 
 use super::recording::{Recording, ReplayBody};
-use crate::{deadline::sources::BoxError, wire::upload::Upload};
+use crate::{deadline::sources::BoxError, kit::notes::Upload};
 
 /// A request body that a retry or a hedge can send again. It need not be `Clone` or `Sync`.
 ///

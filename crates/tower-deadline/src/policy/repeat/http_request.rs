@@ -14,11 +14,11 @@ use crate::{
         Deadline,
         request::{CallInfo, HasDeadline},
     },
+    kit::notes::{Notes, Upload},
     util::Sealed,
     wire::{
         dialect,
         protocol::{self, Protocol},
-        upload::Upload,
     },
 };
 
@@ -74,7 +74,7 @@ impl Head {
             KeptExtensions::All(all) => *request.extensions_mut() = all.clone(),
         }
         if let Some(upload) = &self.upload {
-            request.extensions_mut().insert(upload.clone());
+            Notes::write(&mut request, |notes| notes.upload = Some(upload.clone()));
         }
         request
     }
@@ -93,7 +93,7 @@ impl<B: Replayable> Repeatable for http::Request<B> {
         let (first, kept) = B::record(body, keep);
         if let Some(upload) = kept.as_ref().and_then(Kept::upload) {
             head.iter_mut().for_each(|head| head.upload = Some(upload.clone()));
-            parts.extensions.insert(upload);
+            parts.extensions.get_or_insert_default::<Notes>().upload = Some(upload);
         }
         let original = match (head, kept) {
             (Some(head), Some(body)) => Some(HttpOriginal { head, body }),

@@ -28,10 +28,6 @@ pub(crate) const REPLAY_LIMIT: usize = 4 << 20;
 /// How often one request is sent again at no cost, because no server had processed it.
 pub(crate) const MAX_RESENDS: u8 = 3;
 
-/// A request extension: this is such a resend. A circuit has counted the first failure to connect.
-#[derive(Clone, Copy)]
-pub(crate) struct Resent;
-
 /// What is kept of a request, from which attempts after the first are made.
 ///
 /// Each [`Repeatable`] request has its own kind.

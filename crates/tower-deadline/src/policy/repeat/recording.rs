@@ -16,8 +16,9 @@ use slab::Slab;
 
 use crate::{
     deadline::sources::BoxError,
+    kit::notes::Upload,
     util::sync::{Mutex, register},
-    wire::{transport::ReplayError, upload::Upload},
+    wire::transport::ReplayError,
 };
 
 /// The most that a replay copies out at a time.
@@ -162,7 +163,7 @@ impl Recording {
             readers,
             attempt: 0,
             is_waiting: false,
-            upload: Upload::default(),
+            upload: Upload::watched(),
         }));
         (Self(tape.clone()), ReplayBody(Some((tape, key))))
     }

@@ -65,6 +65,7 @@ impl<B> DeadlineBody<B> {
 
 impl<B: Body> DeadlineBody<B> {
     /// Puts the body of `response` under `watch`, to end as `protocol` ends a failed stream.
+    #[inline]
     pub(crate) fn watch(
         mut response: Response<B>,
         mut watch: Watch,

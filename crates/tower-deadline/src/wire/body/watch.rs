@@ -13,7 +13,6 @@ use http::{
     header::{CONTENT_ENCODING, CONTENT_LENGTH},
 };
 use http_body::{Body, Frame};
-use tracing::Span;
 
 use crate::{
     context::{
@@ -41,82 +40,81 @@ pub(crate) struct Watch {
     limit: Limit,
     pub(super) scope: Scope,
     report: Report,
-    span: Span,
+    source: Source,
+    /// The bytes that a server has yet to write, or `u64::MAX` if it does not know. It drops the body after
+    /// the last of them, without asking for its end.
+    owed: u64,
+    is_unpolled: bool,
+    /// How a failure is told. `Http` is the way that has no last frame: an error.
+    protocol: Protocol,
+    envelopes: Envelopes,
+    /// A body that is there at once needs none of this.
+    waits: Option<Box<Waits>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Source {
+    /// The body is work, which starts with its first poll.
+    Handler,
+    /// A gRPC client takes a code from an error. A stream has limits of its own, past the head's.
+    Server { is_grpc: bool, is_stream: bool },
+}
+
+#[derive(Default)]
+struct Waits {
     observers: Observers,
     /// The longest wait for one frame, and the layer that set it.
     idle: Option<(Duration, Site)>,
     /// When the reader began to wait for the next frame, and how to wake it.
     awaited_since: Option<Moment>,
     reader: Option<Waker>,
-    /// The bytes that a server has yet to write, if it knows. It drops the body after the last of them,
-    /// without asking for its end.
-    owed: Option<u64>,
     is_stalled: bool,
-    /// The body is a handler's, and so is work. That starts with its first poll.
-    is_work: bool,
-    is_unstarted: bool,
-    /// How a failure is told. `Http` is the way that has no last frame: an error.
-    protocol: Protocol,
-    envelopes: Envelopes,
-    /// The reader is a gRPC client, which takes a code from the error.
-    is_for_grpc_client: bool,
     timer: Timer,
 }
 
 impl Watch {
-    pub(crate) fn new(limit: Limit, mut scope: Scope, report: Report, span: Span) -> Self {
+    #[inline]
+    pub(crate) fn new(limit: Limit, mut scope: Scope, report: Report, source: Source) -> Self {
         scope.set_deadline(limit.deadline);
+        let (owed, is_unpolled, envelopes) = (u64::MAX, true, Envelopes::default());
         Self {
             limit,
             scope,
             report,
-            span,
-            observers: Observers::default(),
-            idle: None,
-            awaited_since: None,
-            reader: None,
-            owed: None,
-            is_stalled: false,
-            is_work: false,
-            is_unstarted: false,
+            source,
+            owed,
+            is_unpolled,
             protocol: Protocol::Http,
-            envelopes: Envelopes::default(),
-            is_for_grpc_client: false,
-            timer: Timer::default(),
+            envelopes,
+            waits: None,
         }
     }
 
-    pub(crate) fn observed_by(mut self, observers: Observers) -> Self {
-        self.observers = observers;
-        self
+    /// Adds `observers`, and the longest wait for one frame.
+    #[inline]
+    pub(crate) fn add(&mut self, observers: Observers, idle: Option<(Duration, Site)>) {
+        if !observers.is_empty() || idle.is_some() {
+            self.waits = Some(Box::new(Waits { observers, idle, ..Waits::default() }));
+        }
     }
 
-    /// For a handler's `response`, to a request that `is_head` or is not.
-    pub(crate) fn of_handler(mut self, response: &Response<impl Body>, is_head: bool) -> Self {
+    /// Takes note of how much a server will write of `response`, to a request that `is_head` or is not.
+    #[inline]
+    pub(crate) fn owe(&mut self, response: &Response<impl Body>, is_head: bool) {
         let declared = || response.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
-        let has_none = is_head || matches!(response.status().as_u16(), 204 | 304);
-        self.owed =
-            if has_none { Some(0) } else { declared().or(response.body().size_hint().exact()) };
-        (self.is_work, self.is_unstarted) = (true, true);
-        self
-    }
-
-    pub(crate) fn for_grpc_client(mut self, is_grpc: bool) -> Self {
-        self.is_for_grpc_client = is_grpc;
-        self
-    }
-
-    pub(crate) fn with_idle_limit(mut self, idle: Option<(Duration, Site)>) -> Self {
-        self.idle = idle;
-        self
+        self.owed = match is_head || matches!(response.status().as_u16(), 204 | 304) {
+            true => 0,
+            false => response.body().size_hint().exact().or_else(declared).unwrap_or(u64::MAX),
+        };
     }
 
     /// Has a failure told in `protocol`'s way, if `response` leaves room for that.
+    #[inline]
     pub(super) fn end_as(&mut self, protocol: Protocol, response: &mut Response<impl Body>) {
         // Trailers that come short of a declared length are malformed HTTP/2, and gRPC needs none.
         if protocol == Protocol::Grpc {
             response.headers_mut().remove(CONTENT_LENGTH);
-            self.owed = None;
+            self.owed = u64::MAX;
         }
         // A status cannot be appended to bytes that are counted or compressed.
         let is_sealed = || {
@@ -124,47 +122,48 @@ impl Watch {
                 || response.headers().contains_key(CONTENT_LENGTH)
                 || response.headers().contains_key(CONTENT_ENCODING)
         };
-        if !(matches!(protocol, Protocol::GrpcWeb(_) | Protocol::ConnectStream(_)) && is_sealed()) {
+        if !(matches!(protocol, Protocol::GrpcWeb | Protocol::ConnectStream) && is_sealed()) {
             self.protocol = protocol;
         }
     }
 
+    #[inline]
     pub(super) fn deadline(&self) -> Option<Deadline> {
         self.limit.deadline
     }
 
+    #[inline]
     pub(super) fn is_observed(&self) -> bool {
-        !self.observers.is_empty()
+        self.waits.as_ref().is_some_and(|it| !it.observers.is_empty())
     }
 
-    /// Whether to poll the body now would be to start its work after the deadline.
-    fn is_too_late_to_start(&mut self) -> bool {
-        mem::take(&mut self.is_unstarted) && self.deadline().is_some_and(Deadline::is_expired)
-    }
-
+    #[inline]
     pub(super) fn is_work(&self) -> bool {
-        self.is_work
+        self.source == Source::Handler
     }
 
     /// Whether the server has had all that it is going to write.
+    #[inline]
     pub(super) fn is_delivered(&self) -> bool {
-        self.owed == Some(0)
+        self.owed == 0
     }
 
     /// The reader's timer goes with this watch. So whoever else ends the body has to wake the reader.
     pub(super) fn take_reader(&mut self) -> Option<Waker> {
-        self.reader.take()
+        self.waits.as_mut()?.reader.take()
     }
 
     pub(super) fn is_awaited(&self) -> bool {
-        self.awaited_since.is_some()
+        self.waits.as_ref().is_some_and(|it| it.awaited_since.is_some())
     }
 
+    #[inline]
     pub(super) fn ends_with_trailers(&self) -> bool {
         self.protocol == Protocol::Grpc
     }
 
     /// The next frame of `body`, or an error once a limit has run out.
+    #[inline]
     pub(super) fn poll<B>(
         &mut self,
         mut body: Pin<&mut B>,
@@ -173,7 +172,10 @@ impl Watch {
     where
         B: Body<Data = Bytes, Error: Into<BoxError>>,
     {
-        if self.is_too_late_to_start() {
+        // A poll reads the clock once: before work starts, or else before a frame is passed on.
+        let starts_work = mem::take(&mut self.is_unpolled) && self.is_work();
+        let is_late = |deadline: Option<Deadline>| deadline.is_some_and(Deadline::is_expired);
+        if starts_work && is_late(self.deadline()) {
             return Poll::Ready(Some(Err(self.expired())));
         }
         let frame = self.scope.enter(|| body.as_mut().poll_frame(cx));
@@ -190,11 +192,11 @@ impl Watch {
         }
         Poll::Ready(Some(match frame {
             None => Err(ready!(self.poll_limits(cx))),
-            Some(_) if self.deadline().is_some_and(Deadline::is_expired) => Err(self.expired()),
+            Some(_) if !starts_work && is_late(self.deadline()) => Err(self.expired()),
             Some(frame) => {
-                (self.awaited_since, self.reader) = (None, None);
+                self.waits.iter_mut().for_each(|it| (it.awaited_since, it.reader) = (None, None));
                 let len = frame.data_ref().map_or(0, |data| data.len() as u64);
-                self.owed = self.owed.map(|owed| owed.saturating_sub(len));
+                self.owed = self.owed.saturating_sub(len);
                 if let Some(data) = frame.data_ref().filter(|_| self.protocol.has_envelopes()) {
                     self.envelopes.advance(data);
                 }
@@ -212,54 +214,64 @@ impl Watch {
 
     /// Ready with an error once the reader has waited for as long as it may.
     fn poll_limits(&mut self, cx: &mut Context<'_>) -> Poll<BoxError> {
-        let now = Moment::now();
-        let since = *self.awaited_since.get_or_insert(now);
-        register(&mut self.reader, cx.waker());
-        let idle_until = self.idle.map(|(idle, _)| Deadline::on(since).plus(idle));
-        let Some(until) = earliest(self.deadline(), idle_until) else {
+        let (now, deadline, waits) =
+            (Moment::now(), self.deadline(), self.waits.get_or_insert_default());
+        let since = *waits.awaited_since.get_or_insert(now);
+        register(&mut waits.reader, cx.waker());
+        let idle_until = waits.idle.map(|(idle, _)| Deadline::on(since).plus(idle));
+        let Some(until) = earliest(deadline, idle_until) else {
             return Poll::Pending;
         };
         if until.moment() > now {
-            ready!(self.timer.poll(until, cx));
+            ready!(waits.timer.poll(until, cx));
         }
-        match self.idle.filter(|_| self.deadline() != Some(until)) {
-            Some((idle, site)) => {
-                self.is_stalled = true;
-                let error = Error::raised(ErrorKind::Timeout, site.name()).with_limit(idle);
-                let error = error.with_note("the response body was silent for that long");
-                self.report.failed(&error, &self.span);
-                Poll::Ready(error.into())
-            }
-            None => {
-                // A stream that is flowing when a timeout cuts it has not stalled.
-                self.is_stalled =
-                    self.limit.is_own() && now.since(since) >= since.since(self.limit.since);
-                Poll::Ready(self.expired())
-            }
-        }
+        let (idle, limit) = (waits.idle.filter(|_| deadline != Some(until)), self.blamed());
+        // A stream that is flowing when a timeout cuts it has not stalled.
+        let is_stalled =
+            idle.is_some() || (limit.is_own && now.since(since) >= since.since(limit.since));
+        self.waits.get_or_insert_default().is_stalled = is_stalled;
+        let Some((idle, site)) = idle else { return Poll::Ready(self.expired()) };
+        let error = Error::raised(ErrorKind::Timeout, site.name()).with_limit(idle);
+        let error = error.with_note("the response body was silent for that long");
+        self.report.failed(&error);
+        Poll::Ready(error.into())
     }
 
+    /// The limit to blame. A timeout's future ends at the response head, so a sender speaks for it from then on.
+    fn blamed(&self) -> Limit {
+        let Source::Server { is_stream, .. } = self.source else { return self.limit };
+        self.scope.finished_owner(is_stream).unwrap_or(self.limit)
+    }
+
+    #[cold]
     pub(super) fn expired(&self) -> BoxError {
-        self.limit.expired().into()
+        self.blamed().expired().into()
     }
 
-    pub(super) fn complete(&mut self, trailers: Option<&HeaderMap>) {
+    #[inline]
+    pub(crate) fn complete(&mut self, trailers: Option<&HeaderMap>) {
         self.scope.finish();
-        self.observers.ended(Ending::Complete(trailers));
+        self.waits.iter_mut().for_each(|it| it.observers.ended(Ending::Complete(trailers)));
     }
 
     /// Reports `error`, and gives the frame or the error that ends the stream.
     #[cold]
     pub(super) fn fail(mut self, error: BoxError) -> Result<Frame<Bytes>, BoxError> {
-        let error = self.limit.blame(error);
-        self.limit.report(&*error, &mut self.report, &self.span);
-        if self.limit.find_in(&*error).is_some() {
+        let limit = self.blamed();
+        let error = limit.blame(error);
+        limit.report(&*error, &mut self.report);
+        if limit.find_in(&*error).is_some() {
             self.scope.cancel(CancelReason::Expired);
         }
-        let ending = if self.is_stalled { Ending::Stalled } else { Ending::Failed };
-        self.observers.ended(ending(&error));
+        if let Some(waits) = &mut self.waits {
+            waits.observers.ended(if waits.is_stalled {
+                Ending::Stalled(&error)
+            } else {
+                Ending::Failed(&error)
+            });
+        }
         let failure = Failure::of(&*error);
-        match (failure.last_frame(&self.protocol), Error::find(&error)) {
+        match (failure.last_frame(self.protocol), Error::find(&error)) {
             (Some(frame), _) if self.envelopes.can_end() => {
                 failure.log_if_foreign(&*error);
                 Ok(frame)
@@ -269,7 +281,9 @@ impl Watch {
             (Some(_), Some(own)) if own.kind().is_about_time() => {
                 Err(own.clone().with_cause(h2::Error::from(h2::Reason::CANCEL)).into())
             }
-            (_, None) if self.is_for_grpc_client => Err(transport::with_grpc_code(error)),
+            (_, None) if matches!(self.source, Source::Server { is_grpc: true, .. }) => {
+                Err(transport::with_grpc_code(error))
+            }
             _ => Err(error),
         }
     }
