@@ -101,6 +101,26 @@ async fn the_readmes_layers_allocate_a_record_and_a_timer() {
 }
 
 #[test]
+fn a_request_that_starts_its_successor_leaves_nothing_behind() {
+    fn serve(left: u32, last: tokio::sync::mpsc::Sender<()>) {
+        let handler = service_fn(move |_| {
+            (left > 0).then(|| serve(left - 1, last.clone()));
+            std::future::ready(Ok::<_, Infallible>(Response::new(String::new())))
+        });
+        let call = ReceiverDeadlineLayer::new().layer(handler).oneshot(Request::new(()));
+        spawn(Deadline::after(3600 * SECOND).scope(call));
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+    let run = async {
+        let (last, mut ended) = tokio::sync::mpsc::channel(1);
+        serve(30_000, last);
+        ended.recv().await;
+    };
+    let peak = measure(|| runtime.block_on(run)).bytes_max;
+    assert!(peak < 50_000, "{peak}");
+}
+
+#[test]
 fn a_job_that_starts_its_successor_leaves_nothing_behind() {
     type Last = tokio::sync::oneshot::Sender<Cancellation>;
     fn job(left: u32, queue: Option<QueueLayer>, last: Last) {

@@ -212,3 +212,52 @@ async fn the_last_of_a_long_line_of_successors_is_cancelled_with_the_request() {
     let _ = tokio::time::timeout(ms(100), request).await;
     assert_eq!(timed(reason).await, (Ok(CancelReason::CallerGone), 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_forwarded_request_holds_each_queue_for_its_own_response() {
+    let (own, clients) =
+        (QueueLayer::new(1, 0).hold_for_body(true), QueueLayer::new(1, 0).hold_for_body(true));
+    let client = (clients.clone(), SenderDeadlineLayer::new())
+        .layer(Backend::<_, Response<String>>::taking(10));
+    let handler = service_fn(move |request| {
+        client.clone().oneshot(request).then(|_| slow_body().oneshot(get(&[])))
+    });
+    let response = (receiver(), own.clone()).layer(handler).oneshot(get(&[])).await.unwrap();
+    assert_eq!((own.in_flight(), clients.in_flight()), (1, 0));
+    drop(response);
+
+    let mirror = SenderDeadlineLayer::new().layer(slow_body());
+    let handler = service_fn(move |request| {
+        spawn(mirror.clone().oneshot(request).then(|it| it.unwrap().collect()));
+        sleep(ms(10)).map(|()| ok())
+    });
+    (receiver(), own.clone()).layer(handler).oneshot(get(&[])).await.unwrap();
+    assert_eq!(own.in_flight(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_servers_limit_does_not_count_against_the_body_that_it_passes_on() {
+    let client =
+        (CircuitBreakerLayer::http().min_calls(3), SenderDeadlineLayer::new()).layer(slow_body());
+    let proxy = service_fn(|request| client.clone().oneshot(request));
+    for _ in 0..5 {
+        let response = TimeoutLayer::new(ms(20)).layer(proxy).oneshot(get(&[])).await.unwrap();
+        assert_eq!(kind(&response.collect().await), Some(DeadlineExceeded));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_has_refused_a_call_keeps_no_permit() {
+    let config: Config =
+        toml::from_str("timeout = { timeout = '1s', min_timeout = '50ms' }").unwrap();
+    let limited =
+        tower::limit::ConcurrencyLimit::new(Backend::<_, Response<String>>::taking(10), 1);
+    let mut idle = config.http_client().layer(limited);
+    let refused = after(20)
+        .scope(async {
+            ServiceExt::<Request<String>>::ready(&mut idle).await?.call(get(&[])).await
+        })
+        .await;
+    assert_eq!(kind(&refused), Some(InsufficientTime));
+    assert_eq!(outcome(&idle, get(&[])).await, (None, 10));
+}

@@ -119,12 +119,13 @@ pub(crate) fn is_in_request() -> bool {
 /// What the receiver of the current request knows of it.
 #[inline]
 pub(crate) fn received() -> Option<Received> {
-    RequestContext::with(|current| current.record.as_ref()?.of_receiver()?.terms.received)
+    RequestContext::with(|current| current.record.as_ref()?.terms.received)
+        .or_else(|| receiver()?.terms.received)
 }
 
 /// The record of the current request's receiver.
 pub(super) fn receiver() -> Option<Arc<Record>> {
-    RequestContext::with(|current| current.record.as_ref()?.of_receiver().cloned())
+    RequestContext::with(|current| current.record.as_ref()?.receiver().upgrade())
 }
 
 /// Runs `work` as if outside any request, except that the request's shutdowns still wait for it.

@@ -8,7 +8,7 @@ use std::{
     iter, mem,
     num::NonZeroU32,
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{
             AtomicU32,
             Ordering::{Acquire, Relaxed, Release},
@@ -83,8 +83,8 @@ pub(super) struct Terms {
 /// It is shared with the calls and tasks that a request starts, which may outlive that request.
 pub(super) struct Record {
     pub(super) terms: Terms,
-    /// The record of the request's receiver, unless this is it.
-    receiver: Option<Arc<Self>>,
+    /// The record of the request's receiver, unless this is it. It is of use only while that is at work.
+    receiver: Weak<Self>,
     /// How many bits have been given out, and those of the calls that have come to their own end.
     calls: AtomicU32,
     finished: AtomicU32,
@@ -113,7 +113,7 @@ impl Record {
     pub(super) fn new(terms: Terms, mut parent: Option<Link>) -> Arc<Self> {
         let above = parent.as_ref().map(|it| &it.record);
         let receiver =
-            above.filter(|_| terms.received.is_none()).and_then(Self::of_receiver).cloned();
+            above.filter(|_| terms.received.is_none()).map_or_else(Weak::new, Self::receiver);
         let (mut depth, mut rare) = (above.map_or(0, |it| it.depth + 1), None);
         if depth >= DEEP {
             (depth, rare) = Self::shorten(&mut parent);
@@ -146,8 +146,8 @@ impl Record {
     }
 
     #[inline]
-    pub(super) fn of_receiver(self: &Arc<Self>) -> Option<&Arc<Self>> {
-        if self.terms.received.is_some() { Some(self) } else { self.receiver.as_ref() }
+    pub(super) fn receiver(self: &Arc<Self>) -> Weak<Self> {
+        if self.terms.received.is_some() { Arc::downgrade(self) } else { self.receiver.clone() }
     }
 
     /// The bit for one more call, which is higher than those of the calls around it.
@@ -162,10 +162,6 @@ impl Record {
     pub(super) fn finish(&self, call: u32) {
         // It is released after any cancellation of the same call, which `shorten` relies on.
         self.finished.fetch_or(call, Release);
-    }
-
-    pub(super) fn has_finished(&self, calls: u32) -> bool {
-        self.finished.load(Acquire) & calls == calls
     }
 
     pub(super) fn cancel(&self, call: u32, reason: CancelReason) {
@@ -229,7 +225,7 @@ impl Link {
     }
 
     fn has_finished(&self) -> bool {
-        self.record.has_finished(self.calls)
+        self.record.finished.load(Acquire) & self.calls == self.calls
     }
 
     fn own_cancellation(&self) -> Option<(Moment, CancelReason)> {

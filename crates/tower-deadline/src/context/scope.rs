@@ -156,27 +156,23 @@ impl Scope {
         self.context.deadline = deadline;
     }
 
-    /// The limit of the nearest layer that `fits`, if its own cap is the deadline in force, and whether its
-    /// call has finished.
-    fn nearest(&self, fits: impl Fn(&Terms) -> bool) -> Option<(Limit, bool)> {
+    /// The limit of the nearest layer that `fits`, if its own cap is still the deadline. A scope that was put
+    /// around the call may have brought that forward.
+    fn nearest(&self, fits: impl Fn(&Terms) -> bool) -> Option<Limit> {
         let Link { record, .. } =
             self.context.link()?.lineage().find(|it| fits(&it.record.terms))?;
-        // A scope that was put around the call may have brought the deadline forward since.
-        let limit = record.terms.limit.filter(|it| it.is_own && it.deadline == self.deadline())?;
-        Some((limit, record.has_finished(MAKER)))
+        record.terms.limit.filter(|it| it.is_own && it.deadline == self.deadline())
     }
 
-    /// The limit of the layer that owns the deadline, if its call has finished. That of a stream is the body's.
-    pub(crate) fn finished_owner(&self, is_stream: bool) -> Option<Limit> {
-        let owner = self.nearest(|it| if is_stream { it.owns_body } else { it.owns_head })?;
-        owner.1.then_some(owner.0)
+    /// The limit of the layer that owns the deadline. That of a stream is the body's.
+    pub(crate) fn owner(&self, is_stream: bool) -> Option<Limit> {
+        self.nearest(|it| if is_stream { it.owns_body } else { it.owns_head })
     }
 
     /// The limit of the nearest [total](super::limit::Rule::is_total), if that owns the deadline.
     pub(crate) fn total(&self) -> Option<Limit> {
-        let (limit, _) =
-            self.nearest(|it| it.owns_head || it.limit.is_some_and(|it| it.is_total))?;
-        limit.is_total.then_some(limit)
+        self.nearest(|it| it.owns_head || it.limit.is_some_and(|it| it.is_total))
+            .filter(|it| it.is_total)
     }
 
     /// For a receiver: those who have [offered](super::observer::offer) to see its response. No more are taken.
@@ -215,7 +211,10 @@ impl Scope {
         let poller = RequestContext::with(|it| it.clone());
         let is_maker =
             |(a, b): (Link, Link)| Arc::ptr_eq(&a.record, &b.record) && a.calls == b.calls;
-        let given = if maker.zip(poller.link()).is_some_and(is_maker) {
+        let given = if maker
+            .zip(poller.link().filter(|_| poller.role != Role::Helper))
+            .is_some_and(is_maker)
+        {
             poller.deadline
         } else {
             poller.explicit()

@@ -1,7 +1,6 @@
 //! Waiting for a service to be ready, then calling it.
 
 use std::{
-    cell::Cell,
     mem,
     pin::Pin,
     task::{Context, Poll, Waker, ready},
@@ -11,36 +10,12 @@ use std::{
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
+use super::stack::Above;
 use crate::{
     context::limit::too_late,
     deadline::{Deadline, clock::Moment, earliest, sources::BoxError},
     telemetry::site::Site,
 };
-
-thread_local! {
-    static SERVER_ASKS: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Whether a server's layer is asking for readiness. Middleware passes that question on and a handler does
-/// not. Nothing else tells a queue in front of a handler from one that the handler forwards its request to,
-/// and only the first may let a `run_to_end` request outlive its deadline.
-#[inline]
-pub(crate) fn server_asks() -> bool {
-    SERVER_ASKS.get()
-}
-
-fn as_server<T>(ask: impl FnOnce() -> T) -> T {
-    struct Restore(bool);
-
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            SERVER_ASKS.set(self.0);
-        }
-    }
-
-    let _restore = Restore(SERVER_ASKS.replace(true));
-    ask()
-}
 
 pin_project! {
     /// One call to `S`, readiness included, made by [`Admitted::call`](super::Admitted::call).
@@ -78,7 +53,8 @@ struct Unsent<S, Req> {
     request: Req,
     site: Site,
     deadline: Option<Deadline>,
-    is_server: bool,
+    /// What the service would have been shown, had it been called at once.
+    above: Above,
 }
 
 impl<S: Service<Req>, Req> Call<S, Req> {
@@ -90,7 +66,13 @@ impl<S: Service<Req>, Req> Call<S, Req> {
         site: Site,
         deadline: Option<Deadline>,
     ) -> Self {
-        let unsent = Unsent { service, request, site, deadline, is_server };
+        let unsent = Unsent {
+            service,
+            request,
+            site,
+            deadline,
+            above: Above { is_server, ..Above::current() },
+        };
         Self { state: State::Waiting { unsent: Some(Box::new(unsent)) } }
     }
 
@@ -112,7 +94,7 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
         Self::start_as(false, service, request, site)
     }
 
-    /// Like [`start`](Self::start). See [`server_asks`].
+    /// Like [`start`](Self::start). See [`Above::is_server`].
     #[inline(always)]
     pub(crate) fn start_as(is_server: bool, service: &mut S, request: Req, site: Site) -> Self
     where
@@ -120,7 +102,8 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
     {
         // The future's first poll replaces this waker with the real one.
         let mut ask = || service.poll_ready(&mut Context::from_waker(Waker::noop()));
-        let readiness = if is_server { as_server(ask) } else { ask() };
+        let readiness =
+            if is_server { Above { is_server, has_timeout: false }.show(ask) } else { ask() };
         if let Poll::Ready(Ok(())) = readiness {
             return Self::made(service.call(request));
         }
@@ -167,9 +150,8 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
             }
         };
         let waiting = unsent.as_mut().expect("polled after completion");
-        let (is_server, mut ask) = (waiting.is_server, || waiting.service.poll_ready(cx));
-        ready!(if is_server { as_server(ask) } else { ask() }).map_err(Into::into)?;
-        let Unsent { mut service, request, site, deadline, .. } =
+        ready!(waiting.above.show(|| waiting.service.poll_ready(cx))).map_err(Into::into)?;
+        let Unsent { mut service, request, site, deadline, above } =
             *unsent.take().expect("checked above");
         if let Some(deadline) = earliest(deadline, Deadline::current()).filter(|it| it.is_expired())
         {
@@ -177,7 +159,9 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
                 Err(too_late(site, deadline, Duration::ZERO, Moment::now()).into()),
             );
         }
-        state.set(State::Called { future: service.call(request) });
+        state.set(State::Called {
+            future: Above { is_server: false, ..above }.show(|| service.call(request)),
+        });
         Poll::Ready(Ok(()))
     }
 }

@@ -15,7 +15,7 @@ use crate::{
     util::sync::Mutex,
 };
 
-/// A request extension: a receiver is going to answer this request. It has no size, and so no allocation.
+/// A request extension: a receiver is going to answer this request, unless a handler forwards it. It has no size, and so no allocation.
 #[derive(Clone, Copy)]
 pub(crate) struct Served;
 

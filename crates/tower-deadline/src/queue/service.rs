@@ -17,12 +17,7 @@ use super::{
 use crate::{
     context::{current, limit::Limit, observer},
     deadline::{error::Error, request::HasDeadline, sources::BoxError},
-    kit::{
-        call::{self, Call},
-        entry::Admitted,
-        guarded::Guarded,
-        notes::Notes,
-    },
+    kit::{call::Call, entry::Admitted, guarded::Guarded, notes::Notes, stack::Above},
     policy::key::KeyOf,
 };
 
@@ -34,7 +29,7 @@ use crate::{
 pub struct Queue<S, const BACKGROUND: bool = false, K = ()> {
     pub(super) inner: S,
     pub(super) layer: Arc<QueueLayer<BACKGROUND, K>>,
-    /// See [`call::server_asks`].
+    /// See [`Above::is_server`].
     pub(super) is_server: bool,
 }
 
@@ -101,7 +96,7 @@ where
     type Future = ResponseFuture<S, Req>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        self.is_server |= call::server_asks();
+        self.is_server |= Above::current().is_server;
         Poll::Ready(Ok(()))
     }
 

@@ -15,7 +15,7 @@ use super::{
     usage::Usage,
 };
 use crate::{
-    context::observer,
+    context::{current, observer},
     deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
     kit::{
         call::Call,
@@ -73,10 +73,12 @@ impl Hold {
 
     #[inline(never)]
     fn observed(slot: Slot, terms: &Terms, request: &mut impl HasDeadline, now: Moment) -> Self {
-        let is_served = request.with_extensions(|it| it.get::<Served>().is_some()) == Some(true);
+        // A server's own queue leaves alone the senders to which its handler may forward the request.
+        let is_servers = terms.is_server && current::received().is_some();
+        let is_served =
+            is_servers || request.with_extensions(|it| it.get::<Served>().is_some()) == Some(true);
         let usage = Usage::start(&slot, terms.arrival, is_served, now);
-        // A receiver shows the head as well as a sender can, but it knows nothing of a discarded body.
-        if terms.hold_for_body || !is_served {
+        if !is_servers {
             let observer = Arc::downgrade(&usage);
             Notes::write(request, |notes| notes.observers.push(observer));
         }

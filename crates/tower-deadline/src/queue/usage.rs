@@ -26,12 +26,12 @@ pub(super) struct Usage {
     arrival: Arrival,
     started: Moment,
     claim: Claim,
-    /// A receiver is going to answer the request.
-    is_server: bool,
     progress: Mutex<Progress>,
 }
 
 struct Progress {
+    /// A receiver is going to answer the request, and no sender has taken it.
+    is_server: bool,
     /// With none, the request was dropped.
     outcome: Option<Outcome>,
     /// When the slot was given back, if that was before the outcome was known.
@@ -43,8 +43,8 @@ struct Progress {
 impl Usage {
     pub(super) fn start(slot: &Slot, arrival: Arrival, is_server: bool, now: Moment) -> Arc<Self> {
         let (gate, claim) = (slot.gate.clone(), slot.claim);
-        let progress = Mutex::new(Progress { outcome: None, ended: None, slot: None });
-        Arc::new(Self { gate, arrival, started: now, claim, is_server, progress })
+        let progress = Mutex::new(Progress { is_server, outcome: None, ended: None, slot: None });
+        Arc::new(Self { gate, arrival, started: now, claim, progress })
     }
 
     /// Keeps `slot` until the response body has ended.
@@ -53,8 +53,7 @@ impl Usage {
     }
 
     pub(super) fn offer(self: Arc<Self>) {
-        // The only other holder there can be is the body of the response, by way of a sender.
-        if self.is_server && Arc::strong_count(&self) == 1 {
+        if self.progress.lock().is_server {
             observer::offer(&self.gate, Some(self.clone()));
         }
     }
@@ -65,13 +64,15 @@ impl Usage {
         // An answer that comes with the deadline is how a handler says that it was cut short.
         let is_late = self.arrival.deadline.is_some_and(|deadline| deadline.moment() <= now);
         progress.outcome = Some(match error {
-            Some(error) => self.outcome_of_error(error),
+            Some(error) => progress.outcome_of_error(error),
             None if is_late => Outcome::CutShort,
             None => progress.outcome.unwrap_or(Outcome::Succeeded),
         });
         progress.ended = progress.slot.is_none().then_some(now);
     }
+}
 
+impl Progress {
     fn outcome_of_error(&self, error: &BoxError) -> Outcome {
         match ErrorKind::of(&**error) {
             Some(ErrorKind::DeadlineExceeded | ErrorKind::Timeout) => Outcome::CutShort,
@@ -94,15 +95,19 @@ impl Usage {
 }
 
 impl Observer for Usage {
+    fn sent(&self) {
+        self.progress.lock().is_server = false;
+    }
+
     fn head(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+        let mut progress = self.progress.lock();
         let outcome = match (protocol::grpc_status(headers), status.as_u16()) {
-            (Some(code), _) => self.outcome_of_code(code),
+            (Some(code), _) => progress.outcome_of_code(code),
             (None, 503) => Outcome::Refused,
-            (None, 429) => self.outcome_of_code(code::RESOURCE_EXHAUSTED),
+            (None, 429) => progress.outcome_of_code(code::RESOURCE_EXHAUSTED),
             _ if Health::of_http(status, headers) == Health::Good => Outcome::Succeeded,
             _ => Outcome::Failed,
         };
-        let mut progress = self.progress.lock();
         // A receiver shows the head after `resolved`, which knows better that it came too late.
         if progress.outcome != Some(Outcome::CutShort) {
             progress.outcome = Some(outcome);
@@ -111,13 +116,15 @@ impl Observer for Usage {
     }
 
     fn ended(&self, ending: Ending<'_>) {
+        let mut progress = self.progress.lock();
         let outcome = match ending {
             Ending::Complete(trailers) => {
-                trailers.and_then(protocol::grpc_status).map(|it| self.outcome_of_code(it))
+                trailers.and_then(protocol::grpc_status).map(|it| progress.outcome_of_code(it))
             }
-            Ending::Stalled(error) | Ending::Failed(error) => Some(self.outcome_of_error(error)),
+            Ending::Stalled(error) | Ending::Failed(error) => {
+                Some(progress.outcome_of_error(error))
+            }
         };
-        let mut progress = self.progress.lock();
         progress.outcome = outcome.or(progress.outcome);
     }
 }

@@ -286,7 +286,7 @@ where
     if runs_to_end {
         admitted.guard.mode = Mode::Lenient;
     }
-    let call = Call::later(runs_to_end, service, request, entry.site, admitted.deadline());
+    let call = Call::later(true, service, request, entry.site, admitted.deadline());
     admitted.run(|| call).await
 }
 
@@ -313,7 +313,7 @@ where
         let work = match accepted {
             Ok(Accepted { admitted, after_upload: None }) if !settings.run_to_end => {
                 let (site, _entered) = (admitted.guard.limit.site, exchange.report.enter());
-                admitted.run(|| Either::Left(Call::start(inner, request, site)))
+                admitted.run(|| Either::Left(Call::start_as(true, inner, request, site)))
             }
             Ok(accepted) => exchange
                 .report

@@ -62,9 +62,10 @@ where
         let may_repeat = !layer.is_absent && (C::IS_PRESET || layer.backoff.max_attempts > 1);
         let (first, original) = request.split(may_repeat.then_some(layer.replay_limit));
         let plan = Plan { layer: layer.clone(), original, nature, progress, resends: 0 };
-        let service = self.inner.clone();
+        // A layer below may refuse a call that it was ready for. What it has reserved then goes with the future.
+        let mut service = self.inner.clone();
         ResponseFuture::new(admitted.run(|| {
-            let call = Call::start(&mut self.inner, first, layer.entry.site);
+            let call = Call::start(&mut service, first, layer.entry.site);
             Attempts { step: Step::First { call }, service, plan }
         }))
     }

@@ -52,6 +52,8 @@ pub(super) struct Exchange {
     pub(super) report: Report,
     /// The deadline as the header put it, which rounding may have made a little earlier.
     pub(super) told: Option<Deadline>,
+    /// See [`Above::has_timeout`](crate::kit::stack::Above::has_timeout).
+    pub(super) has_timeout: bool,
     pub(super) calls_back_for_body_only: bool,
     pub(super) keeper: Option<Keeper>,
     pub(super) is_grpc: bool,
@@ -136,11 +138,15 @@ where
             Ok(response) => {
                 let idle = exchange.streaming.as_ref().and_then(|it| it.idle);
                 let stream = exchange.streaming.filter(|it| it.outlasts(limit.deadline));
-                let source =
-                    Source::Server { is_grpc: exchange.is_grpc, is_stream: stream.is_some() };
-                let limit =
-                    stream.map_or(limit, |it| Limit::inherited(limit.site, it.body, limit.since));
-                let mut watch = Watch::new(limit, scope, exchange.report, source);
+                let limit = stream
+                    .as_ref()
+                    .map_or(limit, |it| Limit::inherited(limit.site, it.body, limit.since));
+                scope.set_deadline(limit.deadline);
+                let owner = (exchange.has_timeout || stream.is_some())
+                    .then(|| scope.owner(stream.is_some()));
+                let source = Source::Server { is_grpc: exchange.is_grpc };
+                let mut watch =
+                    Watch::new(owner.flatten().unwrap_or(limit), scope, exchange.report, source);
                 watch.add(Observers::from(&exchange.observers[..]).shown(&response), idle);
                 Ok(DeadlineBody::watch(response, watch, Protocol::Http, &Reaper::new()))
             }

@@ -22,7 +22,7 @@ use crate::{
         request::{self, HasDeadline},
         sources::BoxError,
     },
-    kit::{notes::Notes, readiness::Readiness},
+    kit::{notes::Notes, readiness::Readiness, stack::Above},
     telemetry::report::Report,
     wire::{body::DeadlineBody, dialect, priority, protocol::Protocol, switch::Switch},
 };
@@ -74,6 +74,7 @@ impl<S> SenderDeadline<S> {
         let mut exchange = Exchange {
             report: Report::outgoing(site, layer.on_timeout.as_ref(), || request.call_info()),
             told: None,
+            has_timeout: Above::current().has_timeout,
             calls_back_for_body_only: layer.calls_back_for_body_only,
             keeper: None,
             is_grpc: protocol.is_grpc(),

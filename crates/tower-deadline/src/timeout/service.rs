@@ -18,6 +18,7 @@ use crate::{
         guarded::Guarded,
         notes::{Notes, Streaming},
         readiness::Readiness,
+        stack::Above,
     },
     telemetry::report::Report,
 };
@@ -66,7 +67,8 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
                 notes.streaming = Some(Streaming { head, body, idle })
             });
         }
-        ResponseFuture::new(admitted.run(|| wrap(self.inner.call(request))), report)
+        let above = Above { has_timeout: true, ..Above::current() };
+        ResponseFuture::new(admitted.run(|| wrap(above.show(|| self.inner.call(request)))), report)
     }
 }
 

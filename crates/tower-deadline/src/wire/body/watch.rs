@@ -56,8 +56,8 @@ pub(crate) struct Watch {
 pub(crate) enum Source {
     /// The body is work, which starts with its first poll.
     Handler,
-    /// A gRPC client takes a code from an error. A stream has limits of its own, past the head's.
-    Server { is_grpc: bool, is_stream: bool },
+    /// A gRPC client takes a code from an error.
+    Server { is_grpc: bool },
 }
 
 #[derive(Default)]
@@ -172,7 +172,6 @@ impl Watch {
     where
         B: Body<Data = Bytes, Error: Into<BoxError>>,
     {
-        // A poll reads the clock once: before work starts, or else before a frame is passed on.
         let starts_work = mem::take(&mut self.is_unpolled) && self.is_work();
         let is_late = |deadline: Option<Deadline>| deadline.is_some_and(Deadline::is_expired);
         if starts_work && is_late(self.deadline()) {
@@ -192,7 +191,7 @@ impl Watch {
         }
         Poll::Ready(Some(match frame {
             None => Err(ready!(self.poll_limits(cx))),
-            Some(_) if !starts_work && is_late(self.deadline()) => Err(self.expired()),
+            Some(_) if is_late(self.deadline()) => Err(self.expired()),
             Some(frame) => {
                 self.waits.iter_mut().for_each(|it| (it.awaited_since, it.reader) = (None, None));
                 let len = frame.data_ref().map_or(0, |data| data.len() as u64);
@@ -225,11 +224,10 @@ impl Watch {
         if until.moment() > now {
             ready!(waits.timer.poll(until, cx));
         }
-        let (idle, limit) = (waits.idle.filter(|_| deadline != Some(until)), self.blamed());
+        let (idle, limit) = (waits.idle.filter(|_| deadline != Some(until)), self.limit);
         // A stream that is flowing when a timeout cuts it has not stalled.
-        let is_stalled =
+        waits.is_stalled =
             idle.is_some() || (limit.is_own && now.since(since) >= since.since(limit.since));
-        self.waits.get_or_insert_default().is_stalled = is_stalled;
         let Some((idle, site)) = idle else { return Poll::Ready(self.expired()) };
         let error = Error::raised(ErrorKind::Timeout, site.name()).with_limit(idle);
         let error = error.with_note("the response body was silent for that long");
@@ -237,15 +235,9 @@ impl Watch {
         Poll::Ready(error.into())
     }
 
-    /// The limit to blame. A timeout's future ends at the response head, so a sender speaks for it from then on.
-    fn blamed(&self) -> Limit {
-        let Source::Server { is_stream, .. } = self.source else { return self.limit };
-        self.scope.finished_owner(is_stream).unwrap_or(self.limit)
-    }
-
     #[cold]
     pub(super) fn expired(&self) -> BoxError {
-        self.blamed().expired().into()
+        self.limit.expired().into()
     }
 
     #[inline]
@@ -257,7 +249,7 @@ impl Watch {
     /// Reports `error`, and gives the frame or the error that ends the stream.
     #[cold]
     pub(super) fn fail(mut self, error: BoxError) -> Result<Frame<Bytes>, BoxError> {
-        let limit = self.blamed();
+        let limit = self.limit;
         let error = limit.blame(error);
         limit.report(&*error, &mut self.report);
         if limit.find_in(&*error).is_some() {
@@ -281,7 +273,7 @@ impl Watch {
             (Some(_), Some(own)) if own.kind().is_about_time() => {
                 Err(own.clone().with_cause(h2::Error::from(h2::Reason::CANCEL)).into())
             }
-            (_, None) if matches!(self.source, Source::Server { is_grpc: true, .. }) => {
+            (_, None) if matches!(self.source, Source::Server { is_grpc: true }) => {
                 Err(transport::with_grpc_code(error))
             }
             _ => Err(error),
