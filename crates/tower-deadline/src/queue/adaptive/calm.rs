@@ -24,6 +24,11 @@ pub(super) struct Usual {
 }
 
 impl Usual {
+    /// The most requests in a second that are no surge.
+    pub(super) fn most_traffic(&self) -> f64 {
+        SURGE * self.rate
+    }
+
     /// Whether the successes of `round` took about as long.
     pub(super) fn is_like(&self, round: &Reading) -> bool {
         round.typical.is_some_and(|it| (0.7..1.15).contains(&(it / self.typical)))
@@ -44,7 +49,9 @@ impl Calm {
     pub(super) fn follow(&mut self, round: &Round, is_near: bool, now: Count) -> bool {
         let (tally, traffic, usual) = (round.tally(), now.since(round.began), &mut self.usual);
         let cost = tally.cost();
-        if traffic.arrived > 1.15 * traffic.ended || tally.lost() > 0.05 {
+        // Of a backlog that grows, or that has just been let in, only the quick requests have ended.
+        let is_rush = traffic.ended > 2.0 * traffic.arrived && cost < usual.cost / HELPS;
+        if traffic.arrived > 1.15 * traffic.ended || is_rush || tally.lost() > 0.05 {
             return false;
         }
         if cost < usual.cost / HELPS || usual.cost == 0.0 {

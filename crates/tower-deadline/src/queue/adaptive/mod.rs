@@ -38,9 +38,6 @@ use crate::deadline::{clock::Moment, scale};
 const QUIET: f64 = 20.0;
 /// A flow that has started no request for this many times as long as a success takes is stalled.
 const STALLED: f64 = 4.0;
-/// Many flows can overload a small resource with one request each. So beside others, one that fails at the
-/// least limit pauses after each miss, for this many times as long as that took.
-const PAUSE: f64 = 3.0;
 
 /// One request that has ended.
 #[derive(Clone, Copy, Debug)]
@@ -67,8 +64,6 @@ pub(super) struct Limiter {
     delayed: f64,
     /// Nothing had ever succeeded by then, so nothing speaks of a crowd.
     was_down: bool,
-    /// Other flows have limits too, and there is good evidence of overload.
-    has_company: bool,
 }
 
 fn duration(seconds: f64) -> Duration {
@@ -89,7 +84,6 @@ impl Limiter {
             limited_since: None,
             delayed: 0.0,
             was_down: false,
-            has_company: false,
         }
     }
 
@@ -178,16 +172,13 @@ impl Limiter {
         let crowd = self.is_open().then(|| self.crowd(now));
         let outcome = self.signs.record(sample, crowd, self.seats.count(now));
         self.round.add(sample, outcome);
-        let (pauses, usual) = (self.has_company && self.is_failing(), self.signs.usual());
+        let usual = self.signs.usual();
         let Some(law) = &mut self.law else { return outcome };
         match outcome {
             Outcome::Refused
                 if !law.is_probing && (self.seats.resting.len() as f64) < law.limit =>
             {
                 self.seats.resting.push_back(now.plus(duration(REST * usual.max(sample.seconds))));
-            }
-            Outcome::CutShort if pauses => {
-                self.seats.paused_until = now.plus(duration(PAUSE * sample.seconds))
             }
             // After an outage, one success that is as quick as in calm brings back what was enough in calm.
             Outcome::Succeeded
@@ -252,10 +243,7 @@ impl Limiter {
     pub(super) fn decide(&mut self, others: &Others, now: Moment) {
         let (is_over, has_come_up, count) =
             (self.is_round_over(), self.has_come_up(), self.seats.count(now));
-        (self.has_company, self.was_down) = (
-            others.any_overloaded || (others.any_limited && self.is_overloaded()),
-            self.was_down && !has_come_up,
-        );
+        self.was_down &= !has_come_up;
         let Some(law) = &mut self.law else {
             if is_over {
                 self.signs.follow(&self.round, others.any_limited, count);
@@ -327,7 +315,8 @@ impl Limiter {
             true => Evidence::ColdStart,
             false => Evidence::Losses,
         };
-        self.law = Some(Law::new(limit, Trial::new(before, calm, evidence), calm, quickest));
+        let trial = Trial::new(before, signs.unaided_rate(self.seats.count(now)), calm, evidence);
+        self.law = Some(Law::new(limit, trial, calm, quickest));
         (self.was_down, self.last_loss) =
             (signs.good.count == 0.0, (recent.lost() > 0.1).then_some(now));
         (self.limited_since, self.last_wait, self.delayed, self.signs.sign) =

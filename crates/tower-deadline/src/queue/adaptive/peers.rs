@@ -102,7 +102,7 @@ impl Limiter {
         self.is_open() && self.running() as f64 >= 2.0 * self.signs.calm.usual.need.max(4.0)
     }
 
-    pub(super) fn is_overloaded(&self) -> bool {
+    fn is_overloaded(&self) -> bool {
         let least = if self.is_crowded() { Evidence::ColdStart } else { Evidence::Surge };
         self.law.as_ref().is_some_and(|law| law.trial.evidence >= least)
     }
@@ -112,7 +112,7 @@ impl Limiter {
         self.signs.nearness() > 1.5 * NEAR
     }
 
-    pub(super) fn is_failing(&self) -> bool {
+    fn is_failing(&self) -> bool {
         self.law.as_ref().is_some_and(|law| law.limit < 1.5 && law.trial.waste > 0.3)
     }
 

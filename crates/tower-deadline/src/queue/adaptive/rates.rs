@@ -1,6 +1,6 @@
 //! How much traffic a flow with a limit gets, and how much of that it serves.
 
-use super::{round::Reading, seats::Traffic, tally::ratio};
+use super::{calm::Usual, round::Reading, seats::Traffic, tally::ratio};
 
 /// The sums are over about this many rounds.
 const ROUNDS: f64 = 3.0;
@@ -36,9 +36,10 @@ impl Rates {
         ratio(self.succeeded, self.seconds)
     }
 
-    /// Whether traffic has clearly fallen, and to less than the flow has served.
-    pub(super) fn has_ebbed(&self) -> bool {
-        self.demand() < (EBB * self.most_demand).min(self.most_served)
+    /// Whether traffic has clearly fallen, and to less than the flow has served or to what it was in `calm`.
+    pub(super) fn has_ebbed(&self, calm: Option<Usual>) -> bool {
+        let bearable = self.most_served.max(calm.map_or(0.0, |it| it.most_traffic()));
+        self.demand() < (EBB * self.most_demand).min(bearable)
     }
 
     /// Whether there is still about as much, with `traffic` since the latest round.

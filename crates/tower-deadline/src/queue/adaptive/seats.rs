@@ -47,14 +47,12 @@ pub(super) struct Seats {
     last_start: Moment,
     /// When each slot that rests comes back.
     pub(super) resting: VecDeque<Moment>,
-    /// No request starts before this.
-    pub(super) paused_until: Moment,
 }
 
 impl Seats {
     pub(super) fn new(now: Moment) -> Self {
         let (running, epoch, arrived, ended, resting) = Default::default();
-        Self { running, epoch, arrived, ended, last_start: now, resting, paused_until: now }
+        Self { running, epoch, arrived, ended, last_start: now, resting }
     }
 
     pub(super) fn count(&self, at: Moment) -> Count {
@@ -70,9 +68,6 @@ impl Seats {
         patience: Duration,
         now: Moment,
     ) -> bool {
-        if min == 1 && now < self.paused_until {
-            return false;
-        }
         while self.resting.front().is_some_and(|until| *until <= now) {
             self.resting.pop_front();
         }

@@ -25,8 +25,8 @@ pub(super) const NEAR: f64 = 0.25;
 const PASSING: f64 = 2.0;
 const OUTAGE: f64 = 6.0;
 /// A service that refuses is protecting itself, so there is no hurry. Refusals are a sign only once they
-/// have gone on for this many times as long as a success takes.
-const REFUSING: f64 = 20.0;
+/// have gone on for this many times as long as a success takes, after a surge and with none.
+const REFUSING: [f64; 2] = [20.0, 200.0];
 /// A dependency that gets slower and slower looks just like a growing backlog, but seldom goes this far.
 /// A backlog is a sign once it takes this many times as long to serve as a request once took, after a surge
 /// and with none.
@@ -72,7 +72,7 @@ pub(super) struct Signs {
     pub(super) quickest: Option<f64>,
     /// How many more requests have lately been lost than is normal or excused, and since when any have.
     excess: f64,
-    losing_since: Option<Moment>,
+    losing_since: Option<Count>,
     /// The share of losses that a limit did not prevent, and for how many more requests that holds.
     excused: f64,
     excused_for: f64,
@@ -140,7 +140,9 @@ impl Signs {
 
     fn sign_of_losses(&mut self, sample: &Sample, running: f64, now: Count) -> Option<Sign> {
         let odds = |share: f64| share / (1.0 - share);
-        let excused = if self.is_excused() { 2.0 * odds(self.excused) } else { 0.0 };
+        // Where many are always lost, a few in a row are chance.
+        let (excused, fewest) =
+            if self.is_excused() { (2.0 * odds(self.excused), 12.0) } else { (0.0, 4.0) };
         let normal = NORMAL_WASTE / if self.is_slowed(10.0) { 2.0 } else { 1.0 };
         let change = match sample.outcome {
             Outcome::Succeeded if self.recent.refused > self.recent.cut.count => {
@@ -151,19 +153,22 @@ impl Signs {
             }
             _ => 1.0,
         };
-        let (enough, was_losing) = ((running / 10.0).clamp(4.0, RECENT), self.excess > 0.0);
+        let (enough, was_losing) = ((running / 10.0).clamp(fewest, RECENT), self.excess > 0.0);
         self.excess = (self.excess + change).clamp(0.0, 2.0 * enough);
-        self.losing_since = if was_losing { self.losing_since } else { Some(now.at) };
+        self.losing_since = if was_losing { self.losing_since } else { Some(now) };
         let (sign, patience) = match sample.outcome {
             _ if self.excess < enough => return None,
-            Outcome::Refused => (Sign::Refusals, REFUSING * self.good.usual()),
+            Outcome::Refused => (
+                Sign::Refusals,
+                REFUSING[usize::from(!self.calm.has_surged(now))] * self.good.usual(),
+            ),
             Outcome::CutShort if self.calm.has_surged(now) => (Sign::Waste, 0.0),
             Outcome::CutShort => {
                 (Sign::Waste, PASSING * sample.seconds / self.recent.waste().max(NORMAL_WASTE))
             }
             Outcome::Succeeded | Outcome::Failed => return None,
         };
-        (ago(self.losing_since, now.at) >= patience).then_some(sign)
+        (ago(self.losing_since.map(|it| it.at), now.at) >= patience).then_some(sign)
     }
 
     fn sign_of_growth(&mut self, sample: &Sample, running: f64, now: Count) -> Option<Sign> {
@@ -187,6 +192,14 @@ impl Signs {
             // The first requests to end are the quick ones, and work changes, so the least is forgotten.
             self.quickest = self.quickest.map(|it| it * 1.03);
         }
+    }
+
+    /// The successes in a second, since the losses began that are its sign.
+    pub(super) fn unaided_rate(&self, now: Count) -> f64 {
+        let since = self.losing_since.filter(|_| self.sign == Some(Sign::Waste));
+        since
+            .map(|it| now.since(it))
+            .map_or(0.0, |it| it.ended.min(it.arrived) / it.seconds * (1.0 - self.recent.lost()))
     }
 
     /// Its calm, unless that was learned in a crowd.

@@ -65,13 +65,18 @@ pub(super) struct Trial {
     /// The waste, averaged over the last few rounds.
     pub(super) waste: f64,
     pub(super) rates: Rates,
+    /// The successes in a second with no limit, and whether traffic had surged by then.
+    unaided: f64,
+    has_surged: bool,
+    /// The rounds since the probe.
+    held: u32,
     /// The latest round had the least limit, and had no success.
     is_least: bool,
     pub(super) is_dead: bool,
 }
 
 impl Trial {
-    pub(super) fn new(before: Mark, calm: Option<Usual>, evidence: Evidence) -> Self {
+    pub(super) fn new(before: Mark, unaided: f64, calm: Option<Usual>, evidence: Evidence) -> Self {
         let is_dead = before.lost > 0.999;
         Self {
             mark: before,
@@ -80,6 +85,9 @@ impl Trial {
             unsaved: 0.0,
             waste: 0.0,
             rates: Rates::default(),
+            unaided,
+            has_surged: evidence > Evidence::Losses,
+            held: 0,
             is_least: false,
             is_dead,
         }
@@ -106,6 +114,7 @@ impl Trial {
         self.is_dead = round.cost.is_infinite();
         let was_least = mem::replace(&mut self.is_least, limit < 1.5);
         self.rates.add(round, is_probing);
+        self.held = self.held.saturating_add(u32::from(!is_probing));
         self.waste += (round.waste - self.waste) / if is_probing { 1.0 } else { 3.0 };
         self.unsaved *= if round.lost < self.unsaved / 2.0 { 0.9 } else { 1.0 };
         // Losses are no sign of a crowd if successes are as quick as in calm, or if a probe has had none at
@@ -123,8 +132,9 @@ impl Trial {
         }
         // The overload is over once there is less traffic than the flow has served. If the limit holds even that
         // back, the work has changed.
-        let is_over = !is_probing && self.rates.has_ebbed();
-        if is_over && self.rates.is_held_back() && !others.follows {
+        let is_over = !is_probing && self.rates.has_ebbed(self.calm);
+        let does_harm = !others.any_limited && self.does_harm(round, is_probing);
+        if (is_over || does_harm) && self.rates.is_held_back() && !others.follows {
             return Verdict::Needless;
         }
         if limit > 0.55 * self.mark.limit && limit >= 1.5 {
@@ -174,6 +184,23 @@ impl Trial {
         let is_crowded =
             round.tally().waste() > 0.0 || self.calm.is_some_and(|calm| cost > 3.0 * calm.cost);
         (is_crowded || (cost > helpful && !self.has_helped())) && round.is_far_from(helpful)
+    }
+
+    /// Whether the flow serves clearly less than it did with no limit, whatever costs have seemed to show.
+    ///
+    /// A probe is meant to serve less, up to a point. What was served just after a surge might not have lasted,
+    /// so it counts only against a limit that has had its chance and has not ended the waste.
+    fn does_harm(&self, round: &Reading, is_probing: bool) -> bool {
+        let least = match (self.has_surged, is_probing) {
+            _ if self.is_dead => 0.0,
+            (false, false) => 0.75,
+            (false, true) => 0.35,
+            _ if self.waste <= 0.15 => 0.0,
+            (true, false) if self.held > 6 => 0.375,
+            (true, true) if !self.has_helped() && round.lost < 0.75 => 0.05,
+            _ => 0.0,
+        };
+        self.rates.served() < least * self.unaided
     }
 
     /// Losses come and go by chance. So at first, the successes have to be quicker too, or the gain large.
