@@ -39,7 +39,7 @@ async fn main() -> Result<(), BoxError> {
             request
         });
         // A new breaker for each endpoint, since the clones of one would share a circuit.
-        let breaker = CircuitBreakerLayer::http().window(Duration::from_secs(1));
+        let breaker = CircuitBreakerLayer::http().name(&address.to_string());
         ServiceBuilder::new()
             .layer(breaker.open_for(Duration::from_secs(1)).unready_when_open(true))
             .layer(TimeoutLayer::new(Duration::from_millis(500)))

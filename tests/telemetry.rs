@@ -154,6 +154,8 @@ batch_flushes_total{layer="batch",reason="shutdown"} 1
 breaker_circuits{layer="breaker",state="closed"} 2
 breaker_circuits{layer="breaker",state="open"} 1
 breaker_circuits{layer="breaker",state="half_open"} 1
+requests_in_flight{layer="edge"} 0
+requests_in_flight{layer="edge",target="/shop.Cart/Get"} 0
 hedges_sent_total{layer="hedge"} 2
 hedges_won_total{layer="hedge"} 1"#;
 
@@ -186,7 +188,11 @@ async fn a_scrape_shows_every_metric_with_its_exact_value() {
         .get(format!("http://127.0.0.1:{port}/metrics"));
     let scraped = scrape.send().await.unwrap().text().await.unwrap();
     let scraped = samples(scraped.lines().filter_map(|line| line.strip_prefix("tower_deadline_")));
-    assert_eq!(scraped, samples(EXPECTED.lines()));
+    let expected = samples(EXPECTED.lines());
+    let differs = |series: &&&str| scraped.get(*series) != expected.get(*series);
+    let wrong =
+        scraped.keys().chain(expected.keys()).filter(differs).map(|it| (it, scraped.get(it)));
+    assert_eq!(Vec::from_iter(wrong), []);
 
     let manual = include_str!("../docs/telemetry.md");
     for series in scraped.keys() {

@@ -66,19 +66,28 @@ async fn main() -> Result<(), BoxError> {
     Ok(())
 }
 
+/// It prints where the time went. In production, a log event says the same.
+fn receiver(service: &'static str) -> ReceiverDeadlineLayer {
+    ReceiverDeadlineLayer::new().on_timeout(move |error, _| {
+        if let Some(account) = error.account() {
+            println!("  {service} ran out of time: {account}");
+        }
+    })
+}
+
 async fn start_a(
     timesheet: Timesheet,
     sender: &SenderDeadlineLayer,
     b: SocketAddr,
 ) -> Result<SocketAddr, BoxError> {
     let channel = Channel::from_shared(format!("http://{b}"))?.connect().await?;
-    let mut b = HealthClient::new(sender.layer(channel));
+    let mut b = HealthClient::new(sender.clone().name("B").layer(channel));
     let handler = async move || {
         timesheet.work("A", 200).await;
         b.check(HealthCheckRequest::default()).await?;
         Ok::<_, HandlerError>(())
     };
-    let app = Router::new().route("/", get(handler)).layer(ReceiverDeadlineLayer::new());
+    let app = Router::new().route("/", get(handler)).layer(receiver("A"));
     let (listener, address) = listen().await?;
     tokio::spawn(axum::serve(listener, app).into_future());
     Ok(address)
@@ -89,8 +98,8 @@ async fn start_b(
     sender: &SenderDeadlineLayer,
     c: SocketAddr,
 ) -> Result<SocketAddr, BoxError> {
-    let service = HealthServer::new(B { timesheet, c: http_client(sender, c) });
-    let server = Server::builder().layer(ReceiverDeadlineLayer::new()).add_service(service);
+    let service = HealthServer::new(B { timesheet, c: http_client(&sender.clone().name("C"), c) });
+    let server = Server::builder().layer(receiver("B")).add_service(service);
     let (listener, address) = listen().await?;
     tokio::spawn(server.serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true))));
     Ok(address)
@@ -121,7 +130,7 @@ impl Health for B {
 }
 
 async fn start_c(timesheet: Timesheet) -> Result<SocketAddr, BoxError> {
-    let service = ReceiverDeadlineLayer::new().layer(service_fn(move |_| {
+    let service = receiver("C").layer(service_fn(move |_| {
         let timesheet = timesheet.clone();
         async move {
             timesheet.work("C", 600).await;

@@ -1,5 +1,7 @@
 //! The layers on tokio's paused clock, where every instant is exact.
 
+mod account;
+mod applications;
 mod batch;
 mod bodies;
 mod breaker;
@@ -11,6 +13,8 @@ mod dialects;
 mod hedge;
 mod kit;
 mod neighbours;
+mod observing;
+mod outages;
 mod pipelines;
 mod policies;
 mod presets;

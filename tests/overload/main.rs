@@ -1,5 +1,6 @@
 //! The queue under modelled traffic, on the paused clock.
 
+mod clients;
 mod flows;
 mod no_harm;
 mod workloads;

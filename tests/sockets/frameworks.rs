@@ -223,6 +223,7 @@ async fn the_chain_example_wastes_work_only_without_propagation() {
         .filter_map(|it| it.split_once("had gone: ")?.1.strip_suffix(" ms")?.parse().ok())
         .collect();
     assert!(matches!(wasted[..], [0, 0..=150, 250..=5000]), "{output}");
+    assert!(output.contains("A ran out of time: ") && output.contains("ended in `B`"), "{output}");
     assert!(
         output.contains("caller: 200 OK") && output.contains("C starts with no deadline"),
         "{output}"

@@ -12,6 +12,7 @@ mod otlp;
 mod otlp_delivery;
 mod outside;
 mod policies;
+mod service;
 mod streams;
 mod transport;
 #[cfg(feature = "reqwest")]

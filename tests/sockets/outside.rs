@@ -82,11 +82,16 @@ async fn grpcio_as_the_server() {
 
 /// Envoy in front of `upstream`, with these settings for the route, and its port.
 async fn envoy(upstream: SocketAddr, route: &str) -> (Process, u16) {
+    envoy_with(upstream, "timeout: 60s", route).await
+}
+
+/// The same with `new` in place of some `old` text of its config.
+async fn envoy_with(upstream: SocketAddr, old: &str, new: &str) -> (Process, u16) {
     let port = free_port();
     let config = include_str!("../python/envoy.yaml")
         .replace("LISTEN_PORT", &port.to_string())
         .replace("UPSTREAM_PORT", &upstream.port().to_string())
-        .replace("timeout: 60s", route);
+        .replace(old, new);
     blocking(move || {
         let flags = ["--disable-hot-restart", "--concurrency", "1", "--config-yaml", &config];
         let mut envoy = Process::start(venv_program("envoy").args(flags));
@@ -169,4 +174,47 @@ async fn a_connect_client_sees_deadline_exceeded() {
         "deadline_exceeded True True",
     ];
     assert_eq!(output.lines().collect::<Vec<_>>(), expected);
+}
+
+/// `ENVOY_POSTS` sets their number.
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn no_post_runs_twice_behind_an_envoy_that_drains() {
+    let posts: usize = std::env::var("ENVOY_POSTS").map_or(12_000, |it| it.parse().unwrap());
+    let runs = std::sync::Arc::new(std::sync::Mutex::new(vec![0; posts]));
+    let counted = runs.clone();
+    let handler = async move |request: axum::extract::Request| {
+        let id: usize = request.uri().path()[1..].parse().unwrap();
+        counted.lock().unwrap()[id] += 1;
+        if id % 4 >= 2 {
+            let _ = axum::body::to_bytes(request.into_body(), 99).await;
+        }
+        tokio::time::sleep(ms(5)).await;
+    };
+    let draining = "stat_prefix: test
+                drain_timeout: 1s
+                common_http_protocol_options: { max_connection_duration: 0.5s }
+                http2_protocol_options: { max_concurrent_streams: 100 }";
+    let upstream = serve(Router::new().fallback(handler)).await;
+    let (_envoy, port) = envoy_with(upstream, "stat_prefix: test", draining).await;
+
+    let client = RetryLayer::http().layer(client(true));
+    let callers = (0..150).map(|first| {
+        let client = client.clone();
+        tokio::spawn(async move {
+            let mut failed = 0;
+            for id in (first..posts).step_by(150) {
+                let post = request("POST", ([127, 0, 0, 1], port).into(), &format!("/{id}"), &[]);
+                let post = post.map(|empty| if id % 2 == 0 { empty } else { "once".into() });
+                failed += usize::from(
+                    !client.clone().oneshot(post).await.is_ok_and(|it| it.status() == 200),
+                );
+            }
+            failed
+        })
+    });
+    let failed: usize =
+        futures_util::future::try_join_all(callers).await.unwrap().into_iter().sum();
+    let twice = runs.lock().unwrap().iter().filter(|it| **it > 1).count();
+    println!("{posts} posts: {failed} failed, {twice} ran twice");
+    assert!(twice == 0 && failed < posts / 10, "{twice} ran twice, {failed} failed");
 }

@@ -14,7 +14,8 @@ use crate::kit::*;
 
 type Calls = Arc<Mutex<Vec<String>>>;
 
-/// Each word of a request's script is for one attempt: `slow`, a code, or `CODE/PUSHBACK`.
+/// Each word of a request's script is for one attempt: `slow`, a code, or `CODE/PUSHBACK`. It answers under any
+/// service's name.
 async fn scripted() -> (std::net::SocketAddr, Calls) {
     let calls = Calls::default();
     let seen = calls.clone();
@@ -22,7 +23,15 @@ async fn scripted() -> (std::net::SocketAddr, Calls) {
         let previous = request.metadata().get("grpc-previous-rpc-attempts");
         let attempt: usize = previous.map_or(0, |it| it.to_str().unwrap().parse().unwrap());
         let script = request.into_inner().service;
-        let word = script.split(' ').take(attempt + 1).last().unwrap().to_owned();
+        let word = script
+            .rsplit(':')
+            .next()
+            .unwrap()
+            .split(' ')
+            .take(attempt + 1)
+            .last()
+            .unwrap()
+            .to_owned();
         seen.lock().unwrap().push(format!("{script} #{attempt}"));
         async move {
             let (code, pushback) = word.split_once('/').unwrap_or((&word, ""));
@@ -36,7 +45,17 @@ async fn scripted() -> (std::net::SocketAddr, Calls) {
             if status.code() == Code::Ok { Ok(()) } else { Err(status) }
         }
     });
-    (serve_tonic!(Server::builder().add_service(service)), calls)
+    let renamed = tower::util::MapRequestLayer::new(|request| to("grpc.health.v1.Health", request));
+    (serve_tonic!(Server::builder().layer(renamed).add_service(service)), calls)
+}
+
+fn to(
+    service: &str,
+    mut request: http::Request<tonic::body::Body>,
+) -> http::Request<tonic::body::Body> {
+    let method = request.uri().path().rsplit('/').next().unwrap();
+    *request.uri_mut() = format!("/{service}/{method}").parse().unwrap();
+    request
 }
 
 fn retrying(name: Value, attempts: u32) -> Value {
@@ -51,7 +70,7 @@ async fn a_service_config_gives_the_same_attempts_and_codes_as_in_grpcio() {
     let service = || json!({ "service": "grpc.health.v1.Health" });
     let method = json!({ "service": "grpc.health.v1.Health", "method": "Check" });
     let throttling = json!({ "maxTokens": 6, "tokenRatio": 1.0 });
-    let cases: [(Value, &[&str]); 6] = [
+    let cases: [(Value, &[&str]); 7] = [
         (
             json!({ "methodConfig": [retrying(service(), 3)] }),
             &["0", "14 0", "10 14 0", "14", "13 0", "14 5", "14/20 0", "14/-1 0"],
@@ -67,6 +86,11 @@ async fn a_service_config_gives_the_same_attempts_and_codes_as_in_grpcio() {
             json!({ "methodConfig": [retrying(service(), 5)], "retryThrottling": throttling }),
             &["14", "14 0", "13", "0", "0", "0", "14 0", "14"],
         ),
+        (
+            json!({ "methodConfig": [retrying(service(), 5), retrying(json!({ "service": "b" }), 2)],
+                "retryThrottling": throttling }),
+            &["14", "b:14 0", "b:0", "b:0", "b:0", "b:0", "14 0", "b:14", "14 0"],
+        ),
     ];
     let (address, calls) = scripted().await;
     for (file, scripts) in cases {
@@ -80,11 +104,14 @@ async fn a_service_config_gives_the_same_attempts_and_codes_as_in_grpcio() {
         let theirs = (codes, std::mem::take(&mut *calls.lock().unwrap()));
 
         let methods: ServiceConfig = serde_json::from_value(file).unwrap();
-        let mut client = HealthClient::new(
-            Config::default().grpc_client().service_config(&methods).layer(channel(address)),
-        );
+        let stack =
+            Config::default().grpc_client().service_config(&methods).layer(channel(address));
         let mut codes = Vec::new();
         for script in scripts {
+            let service = script.split_once(':').map_or("grpc.health.v1.Health", |it| it.0);
+            let mut client = HealthClient::new(tower::util::MapRequest::new(stack.clone(), |it| {
+                to(service, it)
+            }));
             codes.push(
                 client
                     .check(about(script))
@@ -95,6 +122,48 @@ async fn a_service_config_gives_the_same_attempts_and_codes_as_in_grpcio() {
         }
         assert_eq!((codes.join("\n"), std::mem::take(&mut *calls.lock().unwrap())), theirs);
     }
+}
+
+#[tokio::test]
+async fn a_server_that_is_down_drains_the_throttle_as_in_grpcio() {
+    let policy = retrying(json!({ "service": "grpc.health.v1.Health" }), 3);
+    let file = json!({ "methodConfig": [policy], "retryThrottling": { "maxTokens": 6, "tokenRatio": 0.1 } });
+    let (server, calls) = scripted().await;
+    // The port is closed for two calls, and leads to the server once that has been seen.
+    let open = async |address| {
+        let listener = tokio::net::TcpListener::bind(address).await.unwrap();
+        tokio::spawn(async move {
+            while let Ok((mut socket, _)) = listener.accept().await {
+                let mut upstream = tokio::net::TcpStream::connect(server).await.unwrap();
+                tokio::spawn(async move {
+                    tokio::io::copy_bidirectional(&mut socket, &mut upstream).await
+                });
+            }
+        });
+    };
+    let closed = || std::net::SocketAddr::from(([127, 0, 0, 1], support::free_port()));
+
+    let address = closed();
+    let arguments = [&address.to_string(), &file.to_string(), "0", "0", "connect", "14 0"];
+    let mut grpcio = support::Process::start(script("grpc_service_config.py").args(arguments));
+    let (mut grpcio, down) = blocking(move || {
+        let codes = [grpcio.line(), grpcio.line()];
+        (grpcio, codes.join(" "))
+    })
+    .await;
+    open(address).await;
+    let last = blocking(move || grpcio.line()).await;
+    let theirs = (format!("{down} {last}"), std::mem::take(&mut *calls.lock().unwrap()));
+
+    let (address, methods) = (closed(), serde_json::from_value::<ServiceConfig>(file).unwrap());
+    let stack = Config::default().grpc_client().service_config(&methods);
+    let mut client = HealthClient::new(stack.layer(channel(address)));
+    let mut code =
+        async |script| client.check(about(script)).await.map_or_else(|it| it.code() as i32, |_| 0);
+    let down = format!("{} {}", code("0").await, code("0").await);
+    open(address).await;
+    let ours = (format!("{down} {}", code("14 0").await), calls.lock().unwrap().clone());
+    assert_eq!((&*ours.0, &ours), ("14 14 14", &theirs));
 }
 
 #[tokio::test]

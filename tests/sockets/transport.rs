@@ -96,7 +96,7 @@ async fn converse(
     }
 }
 
-/// The README's client, with a breaker that one failure would open for good.
+/// A client with a breaker that one failure would open for good.
 macro_rules! health_client {
     ($retry:expr, $address:expr, min_calls: $min_calls:expr) => {
         HealthClient::new(
@@ -275,4 +275,110 @@ async fn graceful_restarts_lose_no_call_and_run_no_attempt_twice() {
     let twice = runs.iter().filter(|attempts| attempts.len() > 1).count();
     println!("{calls} calls, {} restarts, {twice} ran twice", restarts.load(SeqCst));
     assert!(runs.iter().all(|it| !it.is_empty() && it.windows(2).all(|pair| pair[0] != pair[1])));
+}
+
+/// An HTTP/2 server with room for so many `streams`, which sends a warning GOAWAY once a connection has had
+/// `quota` requests. It answers each after 20 ms, and keeps the paths.
+async fn renewing(streams: u32, quota: usize) -> (SocketAddr, Arc<Mutex<Vec<String>>>) {
+    let ((listener, address), paths) = (listen().await, Arc::new(Mutex::new(Vec::new())));
+    let seen = paths.clone();
+    tokio::spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            socket.set_nodelay(true).unwrap();
+            let (seen, (count, mut counted)) = (seen.clone(), tokio::sync::watch::channel(0));
+            let service = hyper::service::service_fn(move |request: http::Request<_>| {
+                seen.lock().unwrap().push(request.uri().path().to_owned());
+                count.send_modify(|it| *it += 1);
+                async {
+                    sleep(ms(20)).await;
+                    http::Response::builder().body(String::new())
+                }
+            });
+            let mut server =
+                hyper::server::conn::http2::Builder::new(hyper_util::rt::TokioExecutor::new());
+            server.max_concurrent_streams(streams);
+            let mut connection =
+                Box::pin(server.serve_connection(hyper_util::rt::TokioIo::new(socket), service));
+            tokio::spawn(async move {
+                tokio::select! {
+                    _ = &mut connection => return,
+                    _ = async { counted.wait_for(|it| *it >= quota).await.map(drop) } => {}
+                }
+                connection.as_mut().graceful_shutdown();
+                let _ = connection.await;
+            });
+        }
+    });
+    (address, paths)
+}
+
+#[tokio::test]
+async fn a_post_that_waits_for_a_stream_when_a_warning_comes_never_runs_twice() {
+    let (address, paths) = renewing(4, 20).await;
+    let client = RetryLayer::http().layer(client(true));
+    let callers = (0..10).map(async |caller| {
+        for call in 0..40 {
+            let _ = client
+                .clone()
+                .oneshot(request("POST", address, &format!("/{caller}/{call}"), &[]))
+                .await;
+        }
+    });
+    join_all(callers).await;
+    let mut paths = paths.lock().unwrap().clone();
+    let runs = paths.len();
+    paths.sort();
+    paths.dedup();
+    assert!(runs > 300 && paths.len() == runs, "{runs} runs of {}", paths.len());
+}
+
+#[tokio::test]
+async fn a_long_line_of_grpc_calls_gets_through_a_server_that_keeps_renewing() {
+    for streams in [20, 100] {
+        let (address, _) = renewing(streams, 100).await;
+        let client = RetryLayer::grpc().max_attempts(1).layer(channel(address));
+        let call = |_| {
+            let request =
+                request("POST", address, "/a.B/C", &[("content-type", "application/grpc")]);
+            client.clone().oneshot(request.map(|_| tonic::body::Body::new(Body::from(vec![0; 5]))))
+        };
+        let failed = join_all((0..1000).map(call)).await.into_iter().filter(Result::is_err).count();
+        assert_eq!(failed, 0, "{streams} streams");
+    }
+}
+
+#[tokio::test]
+async fn resends_to_a_server_that_refuses_everything_are_bounded() {
+    let (address, count) = scripted(|_, _| Act::Reset(REFUSED_STREAM)).await;
+    let client = HealthClient::new(RetryLayer::grpc().layer(channel(address)));
+    let calls = (0..50).map(async |_| client.clone().check(about("")).await.unwrap_err().code());
+    assert_eq!(join_all(calls).await, [Code::Unavailable; 50]);
+    assert!(count.load(SeqCst) <= 50 * 20, "{count:?}");
+}
+
+#[tokio::test]
+async fn the_readmes_client_is_no_worse_than_a_bare_balanced_channel() {
+    let mut endpoints = Vec::new();
+    for is_up in [true, false] {
+        let check = move |_, _| async move { is_up.then_some(()).ok_or(Status::unavailable("")) };
+        let address =
+            serve_tonic!(Server::builder().add_service(health(&Visits::default(), check)));
+        endpoints
+            .push(tonic::transport::Endpoint::from_shared(format!("http://{address}")).unwrap());
+    }
+    let channel = tonic::transport::Channel::balance_list(endpoints.into_iter());
+    let mut bare = HealthClient::new(channel.clone());
+    let mut ours = HealthClient::new(
+        ServiceBuilder::new()
+            .layer(RetryLayer::grpc().initial_interval(ms(1)))
+            .layer(TimeoutLayer::new(ms(20_000)))
+            .layer(SenderDeadlineLayer::new())
+            .service(channel),
+    );
+    let mut failed = [0; 2];
+    for _ in 0..320 {
+        failed[0] += usize::from(bare.check(about("")).await.is_err());
+        failed[1] += usize::from(ours.check(about("")).await.is_err());
+    }
+    assert!(failed[0] > 80 && failed[1] < failed[0], "{failed:?}");
 }

@@ -175,3 +175,34 @@ async fn a_rule_repeats_one_refusal_with_a_new_token_over_tonic_and_reqwest() {
     let paths = ["/grpc.health.v1.Health/Check", "/orders"];
     assert_eq!(*retries.lock().unwrap(), paths.map(|path| (1, path.to_owned(), ms(0))));
 }
+
+#[tokio::test]
+async fn a_receivers_switch_reaches_send_with_deadline() {
+    let echo = async |headers: http::HeaderMap| headers.contains_key(OURS).to_string();
+    let (upstream, switch) = (serve(axum::Router::new().fallback(echo)).await, Switch::new());
+    let handler = async move || {
+        let call = reqwest::Client::builder().no_proxy().build()?.get(format!("http://{upstream}"));
+        Ok::<_, HandlerError>(call.send_with_deadline().await?.text().await?)
+    };
+    let receiver = ReceiverDeadlineLayer::new().timeout(ms(20_000)).switch(&switch);
+    let address = serve(axum::Router::new().fallback(handler).layer(receiver)).await;
+    for is_on in [true, false] {
+        switch.set(is_on);
+        assert_eq!(fetch(address, "/", &[]).await.unwrap().body(), &is_on.to_string());
+    }
+}
+
+#[tokio::test]
+async fn reqwests_own_timeout_keeps_its_meaning_through_middleware() {
+    let upstream = serve(axum::Router::new().fallback(std::future::pending::<()>)).await;
+    let handler = async move || {
+        let client = reqwest::Client::builder().no_proxy().timeout(ms(50)).build()?;
+        let client =
+            reqwest_middleware::ClientBuilder::new(client).with(SenderDeadlineLayer::new()).build();
+        client.get(format!("http://{upstream}")).send().await?;
+        Ok::<_, HandlerError>(())
+    };
+    let address =
+        serve(axum::Router::new().fallback(handler).layer(ReceiverDeadlineLayer::new())).await;
+    assert_eq!(fetch(address, "/", &[]).await.unwrap().status(), 504);
+}

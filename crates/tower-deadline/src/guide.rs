@@ -34,6 +34,12 @@ pub mod overload {}
 #[doc = include_str!("../docs/performance.md")]
 pub mod performance {}
 
+/// [telemetry.md]: crate::guide::telemetry
+/// [timeouts.md#where-the-time-went]: crate::guide::timeouts#where-the-time-went
+///
+#[doc = include_str!("../docs/rolling-out.md")]
+pub mod rolling_out {}
+
 /// [wire.md#dialects]: crate::guide::wire#dialects
 ///
 #[doc = include_str!("../docs/stacks.md")]

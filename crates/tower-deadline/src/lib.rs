@@ -116,6 +116,7 @@ pub use self::{
     },
     deadline::{
         Deadline,
+        account::Account,
         error::Error,
         kind::ErrorKind,
         priority::Priority,

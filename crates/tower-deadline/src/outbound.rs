@@ -6,16 +6,14 @@ use futures_util::FutureExt;
 use tracing::Instrument;
 
 use crate::{
-    context::{limit::Limit, scope::Scope},
+    context::{ledger::Spending, limit::Limit, scope::Scope},
     deadline::{
-        Deadline, clock::Moment, error::Error, kind::ErrorKind, request::CallInfo,
-        sources::BoxError,
+        Deadline, account::Activity, clock::Moment, error::Error, kind::ErrorKind,
+        request::CallInfo, sources::BoxError,
     },
+    kit::report::{Report, millis},
     kit::{detach::Detacher, entry::Admitted, guard::Guard},
-    telemetry::{
-        report::{Report, millis},
-        site::Site,
-    },
+    telemetry::site::Site,
 };
 
 /// Puts a driver's calls under the task's deadline, with the errors, metrics and span fields of
@@ -66,6 +64,7 @@ impl Outbound {
             context: Scope::inherited(),
         };
         call.check()?;
+        call.report.keep(Spending::begin(self.site.name(), Activity::Calling, call.limit.since));
         call.context.tickets().expect_cleanup();
         Ok(call)
     }

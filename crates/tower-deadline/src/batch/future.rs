@@ -9,8 +9,8 @@ use tokio::sync::oneshot;
 
 use super::pool::Seat;
 use crate::{
-    context::limit::Limit,
-    deadline::{Deadline, sources::BoxError},
+    context::{ledger::Spending, limit::Limit},
+    deadline::{Deadline, account::Activity, sources::BoxError},
     kit::guarded::Guarded,
 };
 
@@ -47,6 +47,7 @@ pub(super) struct Awaiting<T, R, K: Hash + Eq> {
     seat: Seat<T, R, K>,
     result: oneshot::Receiver<Result<R, BoxError>>,
     limit: Limit,
+    _spending: Option<Spending>,
 }
 
 impl<T, R, K: Hash + Eq> Awaiting<T, R, K> {
@@ -55,7 +56,8 @@ impl<T, R, K: Hash + Eq> Awaiting<T, R, K> {
         result: oneshot::Receiver<Result<R, BoxError>>,
         limit: &Limit,
     ) -> Self {
-        Self { seat, result, limit: *limit }
+        let _spending = Spending::begin(limit.site.name(), Activity::Calling, limit.since);
+        Self { seat, result, limit: *limit, _spending }
     }
 }
 

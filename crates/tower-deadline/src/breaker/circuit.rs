@@ -2,45 +2,26 @@
 
 use std::time::Duration;
 
+use super::{handle::CircuitState, pace::Pace, settings::Settings, window::Window};
 use crate::{
     deadline::{Deadline, clock::Moment, error::Error, kind::ErrorKind},
     policy::classify::Health,
     telemetry::{metric::Metric, site::Site},
 };
 
-/// The window slides in this many steps.
-const BUCKETS: usize = 10;
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Settings {
-    pub(super) failure_rate: f64,
-    pub(super) min_calls: u32,
-    pub(super) window: Duration,
-    pub(super) open_for: Duration,
-    pub(super) probes: u32,
-    pub(super) max_circuits: usize,
-    pub(super) unready_when_open: bool,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            failure_rate: 0.5,
-            min_calls: 20,
-            window: Duration::from_secs(10),
-            open_for: Duration::from_secs(5),
-            probes: 1,
-            max_circuits: 1000,
-            unready_when_open: false,
-        }
-    }
-}
+/// The least time that a probe holds its place, however short `open_for` is.
+const SHORTEST_ROUND: Duration = Duration::from_secs(1);
+/// The longest that an open circuit is ready in order to [clear a line](State::Open::clears_until).
+const CLEARING: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug)]
 enum State {
     Closed,
     Open {
-        until: Deadline,
+        since: Moment,
+        /// The probe that failed had waited, so no endpoint is ready and more calls wait behind it. Until then,
+        /// or until one comes that has not waited, the service is ready so that they are refused.
+        clears_until: Option<Moment>,
     },
     HalfOpen {
         /// Probes under way, of this round.
@@ -48,20 +29,20 @@ enum State {
         /// Those of them whose response has begun well.
         streaming: u32,
         passed: u32,
-        /// When the probes under way stop holding their places.
-        round_ends: Deadline,
+        /// The probes under way stop holding their places `open_for` after this.
+        round_began: Moment,
         round: u32,
     },
+    Forced(CircuitState),
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-struct Bucket {
-    calls: u64,
-    failures: u64,
+/// A call at a circuit.
+pub(super) struct Arrival<'a> {
+    pub(super) at: Moment,
+    pub(super) left: Option<Duration>,
+    pub(super) destination: Option<(&'a str, Option<u16>)>,
+    pub(super) is_resent: bool,
 }
-
-/// The least time that a probe holds its place, however short `open_for` is.
-const SHORTEST_ROUND: Duration = Duration::from_secs(1);
 
 /// When a call was let through.
 #[derive(Clone, Copy, Debug)]
@@ -70,6 +51,8 @@ pub(super) struct Permit {
     epoch: u64,
     round: u32,
     pub(super) is_probe: bool,
+    pub(super) at: Moment,
+    left: Option<Duration>,
 }
 
 /// What a call showed of the server, with the cause of a failure.
@@ -88,85 +71,132 @@ impl Finding {
     }
 }
 
+/// Whoever waits for readiness should look again. There may also be new states to tell of, each with the
+/// reason for opening.
+#[derive(Debug, Default)]
+pub(super) struct News {
+    pub(super) layer: &'static str,
+    pub(super) destination: Option<String>,
+    pub(super) cause: Option<String>,
+    pub(super) states: Vec<(CircuitState, Option<String>)>,
+}
+
+/// Where a circuit's calls have gone.
+#[derive(Debug)]
+enum Destination {
+    Unused,
+    One(String, Option<u16>),
+    Unknown,
+}
+
 #[derive(Debug)]
 pub(super) struct Circuit {
     state: State,
     epoch: u64,
-    /// Newest first.
-    buckets: [Bucket; BUCKETS],
-    bucket_ends: Deadline,
+    window: Window,
+    pace: Pace,
     in_flight: usize,
     last_used: Moment,
     site: Site,
+    destination: Destination,
     /// Why it last opened, and the latest failure.
     reason: String,
     cause: Option<String>,
-    /// A caller that is waiting for readiness should look again.
-    pub(super) changed: bool,
+    pub(super) news: Option<Box<News>>,
 }
 
+/// The calls.
 impl Circuit {
     pub(super) fn new(site: Site, now: Moment) -> Self {
         site.adjust(Metric::CircuitsClosed, 1.0);
         Self {
             state: State::Closed,
             epoch: 0,
-            buckets: Default::default(),
-            bucket_ends: Deadline::on(now),
+            window: Window::default(),
+            pace: Pace::default(),
             in_flight: 0,
             last_used: now,
             site,
+            destination: Destination::Unused,
             reason: String::new(),
             cause: None,
-            changed: false,
+            news: None,
         }
     }
 
     /// Lets a call through, which must then be [`record`](Self::record)ed.
-    pub(super) fn admit(&mut self, settings: &Settings, now: Moment) -> Result<Permit, Error> {
+    pub(super) fn admit(
+        &mut self,
+        arrival: &Arrival<'_>,
+        settings: &Settings,
+    ) -> Result<Permit, Error> {
+        let Arrival { at: now, left, destination, is_resent } = *arrival;
         self.last_used = now;
+        match (&self.destination, destination) {
+            (Destination::One(host, port), Some(to)) if (&**host, *port) == to => {}
+            (Destination::Unused, Some((host, port))) => {
+                self.destination = Destination::One(host.to_owned(), port)
+            }
+            _ => self.destination = Destination::Unknown,
+        }
+        if let State::Open { clears_until, .. } = &mut self.state {
+            clears_until.take_if(|_| is_resent || !self.pace.is_stale(left));
+        }
         self.check(settings, now)?;
-        let round_ends = Deadline::on(now).plus(settings.open_for.max(SHORTEST_ROUND));
         if let State::Open { .. } = self.state {
             self.enter(State::HalfOpen {
                 probing: 0,
                 streaming: 0,
                 passed: 0,
-                round_ends,
+                round_began: now,
                 round: 0,
             });
         }
         // A probe may be a long poll. Then others follow it, and a stream that has lasted has passed.
-        if let State::HalfOpen { streaming, passed, round_ends: ends, round, .. } = self.state
-            && ends.moment() <= now
+        if let State::HalfOpen { streaming, passed, round_began, round, .. } = self.state
+            && now.since(round_began) >= settings.open_for.max(SHORTEST_ROUND)
         {
             let (passed, round) = (passed + streaming, round + 1);
-            self.state = State::HalfOpen { probing: 0, streaming: 0, passed, round_ends, round };
+            self.state =
+                State::HalfOpen { probing: 0, streaming: 0, passed, round_began: now, round };
             if passed >= settings.probes {
                 self.enter(State::Closed);
             }
         }
-        self.in_flight += 1;
-        let mut permit = Permit { epoch: self.epoch, round: 0, is_probe: false };
+        let mut permit = Permit { epoch: self.epoch, round: 0, is_probe: false, at: now, left };
         if let State::HalfOpen { probing, round, .. } = &mut self.state {
+            if !self.pace.suffices(left, now) {
+                return Err(self.refusal(Duration::ZERO, settings));
+            }
             *probing += 1;
             (permit.round, permit.is_probe) = (*round, true);
+        } else {
+            self.pace.admitted(left);
         }
+        self.in_flight += 1;
         Ok(permit)
     }
 
     /// If calls are refused, the time at which that ends unless a probe ends first.
-    pub(super) fn refuses_until(&self, settings: &Settings, now: Moment) -> Option<Deadline> {
-        let until = match self.state {
-            State::Open { until } => until,
-            State::HalfOpen { probing, passed, round_ends, .. }
+    fn refuses_until(&self, settings: &Settings, now: Moment) -> Option<Deadline> {
+        let (since, length) = match self.state {
+            State::Open { since, .. } => (since, settings.open_for),
+            State::HalfOpen { probing, passed, round_began, .. }
                 if probing + passed >= settings.probes =>
             {
-                round_ends
+                (round_began, settings.open_for.max(SHORTEST_ROUND))
             }
+            State::Forced(CircuitState::ForcedOpen) => (now, Duration::MAX),
             _ => return None,
         };
-        (until.moment() > now).then_some(until)
+        Some(Deadline::on(since).plus(length)).filter(|until| until.moment() > now)
+    }
+
+    /// The same for a service that is not ready meanwhile.
+    pub(super) fn is_unready_until(&self, settings: &Settings, now: Moment) -> Option<Deadline> {
+        let is_clearing =
+            matches!(self.state, State::Open { clears_until, .. } if clears_until > Some(now));
+        self.refuses_until(settings, now).filter(|_| !is_clearing)
     }
 
     /// The refusal that a call would get now.
@@ -174,16 +204,21 @@ impl Circuit {
         let wait = match (self.refuses_until(settings, now), self.state) {
             (None, _) => return Ok(()),
             (Some(until), State::Open { .. }) => until.remaining_at(now),
+            (Some(_), State::Forced(_)) => settings.open_for,
             (Some(_), _) => Duration::ZERO,
         };
+        Err(self.refusal(wait, settings))
+    }
+
+    fn refusal(&self, wait: Duration, settings: &Settings) -> Error {
         let mut error = Error::raised(ErrorKind::CircuitOpen, self.site.name())
             .with_retry_after(wait)
             .with_note(self.reason.clone());
         if let Some(cause) = &self.cause {
             error = error.with_cause(cause.clone());
         }
-        // A balancer chose this endpoint just before it opened, and would now choose another.
-        Err(if settings.unready_when_open { error.unprocessed() } else { error })
+        // A balancer that chose this endpoint may now choose another.
+        if settings.unready_when_open { error.unprocessed() } else { error }
     }
 
     /// A probe's response has begun well.
@@ -199,7 +234,7 @@ impl Circuit {
     pub(super) fn record(
         &mut self,
         permit: Permit,
-        (finding, was_streaming): (Finding, bool),
+        (Finding { health, cause }, was_streaming): (Finding, bool),
         settings: &Settings,
         now: Moment,
     ) {
@@ -207,52 +242,41 @@ impl Circuit {
         if permit.epoch != self.epoch {
             return;
         }
-        let health = finding.health;
-        if health == Health::Bad {
-            self.cause = finding.cause;
+        let took = now.since(permit.at);
+        match (health, permit.left) {
+            (Health::Good, _) => self.pace.succeeded(took),
+            (Health::Bad, _) => self.cause = cause,
+            (Health::Unknown, Some(had)) if permit.is_probe && took >= had / 2 => {
+                self.pace.ran_out(had)
+            }
+            (Health::Unknown, _) => {}
         }
-        let reason = match (&mut self.state, health) {
+        match (&mut self.state, health) {
+            (State::HalfOpen { .. }, Health::Bad) => {
+                // A probe that hung tells of the time when it began, and must not put off the next by as long again.
+                let since = now.min(permit.at.plus(settings.open_for / 2));
+                let clears_until = self.pace.is_stale(permit.left).then(|| now.plus(CLEARING));
+                self.open("a probe failed".to_owned(), State::Open { since, clears_until });
+            }
             (State::HalfOpen { probing, streaming, passed, round, .. }, _) => {
                 let is_current = permit.round == *round;
                 *probing -= u32::from(is_current);
                 *streaming -= u32::from(is_current && was_streaming);
                 *passed += u32::from(health == Health::Good && (is_current || !was_streaming));
-                self.changed = true;
+                self.news.get_or_insert_default();
                 if *passed >= settings.probes {
                     self.enter(State::Closed);
                 }
-                (health == Health::Bad).then(|| "a probe failed".to_owned())
             }
-            (State::Closed, Health::Good | Health::Bad) => self.count(health, settings, now),
-            _ => None,
-        };
-        if let Some(reason) = reason {
-            self.reason = reason;
-            self.enter(State::Open { until: Deadline::on(now).plus(settings.open_for) });
-        }
-    }
-
-    /// Adds a result to the window, and gives the counts if the failure rate is reached.
-    fn count(&mut self, health: Health, settings: &Settings, now: Moment) -> Option<String> {
-        let step = settings.window / BUCKETS as u32;
-        for _ in 0..BUCKETS {
-            if self.bucket_ends.moment() > now {
-                break;
+            (State::Closed, Health::Good | Health::Bad) => {
+                if let Some(reason) =
+                    self.window.add((health == Health::Bad, permit.at), settings, now)
+                {
+                    self.open(reason, State::Open { since: now, clears_until: None });
+                }
             }
-            self.buckets.rotate_right(1);
-            self.buckets[0] = Bucket::default();
-            self.bucket_ends = self.bucket_ends.plus(step);
+            _ => {}
         }
-        if self.bucket_ends.moment() <= now {
-            self.bucket_ends = Deadline::on(now).plus(step);
-        }
-        self.buckets[0].calls += 1;
-        self.buckets[0].failures += u64::from(health == Health::Bad);
-        let calls: u64 = self.buckets.iter().map(|it| it.calls).sum();
-        let failures: u64 = self.buckets.iter().map(|it| it.failures).sum();
-        let trips = calls >= settings.min_calls.into()
-            && failures as f64 / calls as f64 >= settings.failure_rate;
-        trips.then(|| format!("{failures} of {calls} calls failed"))
     }
 
     /// Whether forgetting this circuit would lose nothing that still matters.
@@ -260,32 +284,65 @@ impl Circuit {
         self.in_flight == 0
             && now.since(self.last_used) >= settings.window
             && self.refuses_until(settings, now).is_none()
+            && !self.is_forced()
+    }
+}
+
+/// The states.
+impl Circuit {
+    pub(super) fn state(&self) -> CircuitState {
+        match self.state {
+            State::Closed => CircuitState::Closed,
+            State::Open { .. } => CircuitState::Open,
+            State::HalfOpen { .. } => CircuitState::HalfOpen,
+            State::Forced(state) => state,
+        }
+    }
+
+    pub(super) fn is_forced(&self) -> bool {
+        matches!(self.state, State::Forced(_))
+    }
+
+    pub(super) fn force(&mut self, state: CircuitState) {
+        if self.state() != state {
+            (self.reason, self.cause) = ("it was forced open".to_owned(), None);
+            self.enter(State::Forced(state));
+        }
+    }
+
+    pub(super) fn release(&mut self) {
+        if self.is_forced() {
+            self.enter(State::Closed);
+        }
+    }
+
+    fn open(&mut self, reason: String, state: State) {
+        self.reason = reason;
+        self.pace.opened();
+        self.enter(state);
     }
 
     fn enter(&mut self, state: State) {
         self.site.adjust(self.gauge(), -1.0);
-        self.state = state;
+        (self.state, self.epoch, self.window) = (state, self.epoch + 1, Window::default());
         self.site.adjust(self.gauge(), 1.0);
-        self.epoch += 1;
-        self.changed = true;
-        self.buckets = Default::default();
-        match state {
-            State::Open { .. } => {
-                tracing::info!(layer = self.site.name(), cause = ?self.cause, "circuit is open: {}", self.reason)
-            }
-            _ => tracing::info!(layer = self.site.name(), "circuit is {}", self.describe().1),
-        }
+        let entered =
+            (self.state(), matches!(state, State::Open { .. }).then(|| self.reason.clone()));
+        let news = self.news.get_or_insert_default();
+        news.states.push(entered);
+        (news.layer, news.cause) = (self.site.name(), self.cause.clone());
+        news.destination = match &self.destination {
+            Destination::One(host, Some(port)) => Some(format!("{host:.200}:{port}")),
+            Destination::One(host, None) => Some(format!("{host:.200}")),
+            Destination::Unused | Destination::Unknown => None,
+        };
     }
 
     fn gauge(&self) -> Metric {
-        self.describe().0
-    }
-
-    fn describe(&self) -> (Metric, &'static str) {
-        match self.state {
-            State::Closed => (Metric::CircuitsClosed, "closed"),
-            State::Open { .. } => (Metric::CircuitsOpen, "open"),
-            State::HalfOpen { .. } => (Metric::CircuitsHalfOpen, "half-open"),
+        match self.state() {
+            CircuitState::Closed | CircuitState::ForcedClosed => Metric::CircuitsClosed,
+            CircuitState::Open | CircuitState::ForcedOpen => Metric::CircuitsOpen,
+            CircuitState::HalfOpen => Metric::CircuitsHalfOpen,
         }
     }
 }

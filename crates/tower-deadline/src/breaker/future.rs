@@ -49,7 +49,8 @@ pin_project! {
         call: F,
         nature: Nature,
         layer: Arc<CircuitBreakerLayer<C, K>>,
-        pass: Arc<Pass>,
+        // `None` for a call that would have been refused.
+        pass: Option<Arc<Pass>>,
         request: PhantomData<fn(Req)>,
     }
 }
@@ -59,7 +60,7 @@ impl<F, C, K, Req> Counted<F, C, K, Req> {
         call: F,
         nature: Nature,
         layer: Arc<CircuitBreakerLayer<C, K>>,
-        pass: Arc<Pass>,
+        pass: Option<Arc<Pass>>,
     ) -> Self {
         Self { call, nature, layer, pass, request: PhantomData }
     }
@@ -76,8 +77,10 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let result = ready!(this.call.poll(cx)).map_err(Into::into);
-        let (_, health) = this.layer.classifier.judge(*this.nature, &result);
-        this.pass.answered(health, result.as_ref().map(C::response_head));
+        if let Some(pass) = this.pass {
+            let (_, health) = this.layer.classifier.judge(*this.nature, &result);
+            pass.answered(health, result.as_ref().map(C::response_head));
+        }
         Poll::Ready(result)
     }
 }

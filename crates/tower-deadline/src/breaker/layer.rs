@@ -2,7 +2,12 @@ use std::{hash::Hash, sync::Arc, time::Duration};
 
 use tower_layer::Layer;
 
-use super::{circuit::Settings, circuits::Circuits, service::CircuitBreaker};
+use super::{
+    circuits::Circuits,
+    handle::{Circuit, CircuitState},
+    service::CircuitBreaker,
+    settings::Settings,
+};
 use crate::{
     deadline::sources::BoxError,
     kit::entry::Entry,
@@ -11,6 +16,7 @@ use crate::{
         key::PerKey,
         preset::Preset,
     },
+    util::callback::Callback,
 };
 
 const ONE_CIRCUIT: &str =
@@ -25,7 +31,7 @@ pub struct CircuitBreakerLayer<C = Preset, K = ()> {
     pub(super) classifier: C,
     pub(super) key: K,
     pub(super) per_destination: bool,
-    pub(super) settings: Settings,
+    pub(super) settings: Arc<Settings>,
     pub(super) circuits: Arc<Circuits>,
 }
 
@@ -57,7 +63,7 @@ impl<C> CircuitBreakerLayer<C> {
             classifier,
             key: (),
             per_destination: false,
-            settings: Settings::default(),
+            settings: Arc::default(),
             circuits: Arc::default(),
         }
     }
@@ -86,7 +92,7 @@ impl<C> CircuitBreakerLayer<C> {
     #[track_caller]
     pub fn unready_when_open(mut self, unready: bool) -> Self {
         assert!(!(unready && self.per_destination), "{ONE_CIRCUIT}");
-        self.settings.unready_when_open = unready;
+        Arc::make_mut(&mut self.settings).unready_when_open = unready;
         self
     }
 
@@ -126,7 +132,7 @@ impl<C, K> CircuitBreakerLayer<C, K> {
             rate > 0.0 && rate <= 1.0,
             "failure_rate must be above 0 and at most 1, not {rate}"
         );
-        self.settings.failure_rate = rate;
+        Arc::make_mut(&mut self.settings).failure_rate = rate;
         self
     }
 
@@ -139,7 +145,18 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     #[track_caller]
     pub fn min_calls(mut self, calls: u32) -> Self {
         assert!(calls > 0, "min_calls must be at least 1");
-        self.settings.min_calls = calls;
+        Arc::make_mut(&mut self.settings).min_calls = calls;
+        self
+    }
+
+    /// Also opens the circuit after this many failures with no success between them, however few or many calls
+    /// the window has. Zero is never.
+    ///
+    /// Default: never, except with `unready_when_open`. There it is five, of which the last began after the first had
+    /// failed, or more where the endpoint has been failing so often that five could be chance.
+    #[must_use]
+    pub fn failures_in_a_row(mut self, failures: u32) -> Self {
+        Arc::make_mut(&mut self.settings).failures_in_a_row = Some(failures);
         self
     }
 
@@ -152,20 +169,23 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     #[track_caller]
     pub fn window(mut self, window: Duration) -> Self {
         assert!(!window.is_zero(), "window must be longer than zero");
-        self.settings.window = window;
+        Arc::make_mut(&mut self.settings).window = window;
         self
     }
 
-    /// How long an open circuit refuses everything before it probes. Default: 5 s.
+    /// How long an open circuit refuses everything before it probes. After a probe that was slow to fail, the
+    /// next is due at most one and a half times this after that one began. Default: 5 s.
     #[must_use]
     pub fn open_for(mut self, duration: Duration) -> Self {
-        self.settings.open_for = duration;
+        Arc::make_mut(&mut self.settings).open_for = duration;
         self
     }
 
     /// How many calls a half-open circuit lets through. It closes when all have succeeded. A probe
     /// that is dropped, or whose result does not count, frees its place. So does one that is still under
-    /// way after `open_for` (at least 1 s), which has passed if its response has begun well. Default: 1.
+    /// way after `open_for` (at least 1 s), which has passed if its response has begun well.
+    ///
+    /// A call that has far less time left than calls usually have and need is refused, and is no probe. Default: 1.
     ///
     /// # Panics
     ///
@@ -174,7 +194,7 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     #[track_caller]
     pub fn probes(mut self, probes: u32) -> Self {
         assert!(probes > 0, "probes must be at least 1");
-        self.settings.probes = probes;
+        Arc::make_mut(&mut self.settings).probes = probes;
         self
     }
 
@@ -188,12 +208,43 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     #[track_caller]
     pub fn max_circuits(mut self, limit: usize) -> Self {
         assert!(limit > 0, "max_circuits must be at least 1");
-        self.settings.max_circuits = limit;
+        Arc::make_mut(&mut self.settings).max_circuits = limit;
+        self
+    }
+
+    /// Whether every call goes through, and the layer only counts those that it would have refused. The circuit still
+    /// changes its state. See [rolling it out](crate::guide::rolling_out). Default: `false`.
+    #[must_use]
+    pub fn observe_only(mut self, observe_only: bool) -> Self {
+        Arc::make_mut(&mut self.settings).observe_only = observe_only;
+        self
+    }
+
+    /// Calls `callback` with each new state of a circuit, and with its host and port if all its calls have named
+    /// the same. It runs in the task that caused the change.
+    #[must_use]
+    pub fn on_change(
+        mut self,
+        callback: impl Fn(CircuitState, Option<&str>) + Send + Sync + 'static,
+    ) -> Self {
+        Arc::make_mut(&mut self.settings).on_change = Some(Callback(Arc::new(callback)));
         self
     }
 
     shutdown_method!();
     name_method!("breaker");
+
+    /// The layer's circuit. If it has one for each key, forcing this one forces them all.
+    pub fn circuit(&self) -> Circuit {
+        let (circuits, settings) = (self.circuits.clone(), self.settings.clone());
+        Circuit { circuits, settings, site: self.entry.site, key: None }
+    }
+
+    /// The circuit of one key: a value of the type that the function of `per_key` returns, or with `per_destination`
+    /// the host and port as the URI has them, such as `"stock:8080"`.
+    pub fn circuit_of(&self, key: impl Hash) -> Circuit {
+        Circuit { key: Some(self.circuits.keys.of(key)), ..self.circuit() }
+    }
 }
 
 impl<S, C: Clone, K: Clone> Layer<S> for CircuitBreakerLayer<C, K> {
@@ -216,6 +267,6 @@ impl CircuitBreakerLayer {
     }
 
     pub(crate) fn is_unready_when_open(&self) -> bool {
-        self.settings.unready_when_open
+        self.settings.waits_when_open()
     }
 }

@@ -4,6 +4,9 @@
 //! refuses requests with [`CircuitOpen`](crate::ErrorKind::CircuitOpen). After `open_for` it is
 //! half-open: a few probes go through, and their results close it or open it again.
 //!
+//! A breaker judges one endpoint. Above a balancer it would refuse the calls to all for the faults of one, so
+//! there give [each endpoint its own](crate::guide::stacks#a-load-balancer). A [`Circuit`] reads or forces its state.
+//!
 //! Only what says something about the server counts. A call that ran out of its caller's time, or
 //! was cancelled, counts neither way, so an impatient client cannot open the circuit for everyone.
 //! Put a [`TimeoutLayer`](crate::TimeoutLayer) below the breaker, so that a hung server does count.
@@ -37,9 +40,18 @@
 mod circuit;
 mod circuits;
 mod future;
+mod handle;
 mod layer;
+mod pace;
 mod pass;
 pub(crate) mod service;
+mod settings;
+mod window;
 
-pub use self::{future::ResponseFuture, layer::CircuitBreakerLayer, service::CircuitBreaker};
+pub use self::{
+    future::ResponseFuture,
+    handle::{Circuit, CircuitState},
+    layer::CircuitBreakerLayer,
+    service::CircuitBreaker,
+};
 pub use crate::policy::key::PerKey;

@@ -11,8 +11,9 @@ use std::{
 use http::{HeaderMap, StatusCode};
 
 use super::{
-    circuit::{Finding, Permit, Settings},
+    circuit::{Finding, Permit},
     circuits::{Circuits, Key},
+    settings::Settings,
 };
 use crate::{
     context::{
@@ -41,10 +42,9 @@ use crate::{
 /// the end of the body.
 pub(super) struct Pass {
     circuits: Arc<Circuits>,
-    settings: Settings,
+    settings: Arc<Settings>,
     key: Key,
     permit: Permit,
-    since: Moment,
     sight: Sight,
     state: Mutex<State>,
 }
@@ -82,12 +82,11 @@ struct State {
 impl Pass {
     pub(super) fn new(
         circuits: Arc<Circuits>,
-        settings: Settings,
+        settings: Arc<Settings>,
         (key, permit): (Key, Permit),
-        since: Moment,
         sight: Sight,
     ) -> Arc<Self> {
-        Arc::new(Self { circuits, settings, key, permit, since, sight, state: Mutex::default() })
+        Arc::new(Self { circuits, settings, key, permit, sight, state: Mutex::default() })
     }
 
     /// Takes the verdict on the response head, or on the error in its place.
@@ -108,7 +107,8 @@ impl Pass {
             _ => Finding::of(health),
         };
         if health == Health::Good && self.permit.is_probe {
-            self.circuits.update(self.key, |circuit| circuit.probe_answered(self.permit));
+            self.circuits
+                .update(self.key, &self.settings, |circuit| circuit.probe_answered(self.permit));
         }
         self.note(|state| state.head = Some(finding));
     }
@@ -139,7 +139,7 @@ impl Pass {
     /// Whether the request spent most of its time in this process, as in a queue or a rate limit.
     fn was_kept_waiting(&self) -> bool {
         match self.state.lock().sent {
-            Some(sent) => sent.since(self.since) > Moment::now().since(sent),
+            Some(sent) => sent.since(self.permit.at) > Moment::now().since(sent),
             None => self.sight.has_sender.load(Relaxed),
         }
     }
@@ -150,7 +150,7 @@ impl Pass {
     }
 
     fn is_held_up(&self) -> bool {
-        matches!(&self.sight.upload, UploadSight::Watched(upload) if upload.held_up(self.since))
+        matches!(&self.sight.upload, UploadSight::Watched(upload) if upload.held_up(self.permit.at))
     }
 
     /// Records the call as soon as its outcome is certain.
@@ -176,7 +176,7 @@ impl Pass {
             (head, _) => head.unwrap_or(Finding::of(Health::Unknown)),
         };
         let now = Moment::now();
-        self.circuits.update(self.key, |it| {
+        self.circuits.update(self.key, &self.settings, |it| {
             it.record(self.permit, (finding, was_streaming), &self.settings, now)
         });
     }

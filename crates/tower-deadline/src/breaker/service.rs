@@ -8,6 +8,7 @@ use tokio::sync::futures::OwnedNotified;
 use tower_service::Service;
 
 use super::{
+    circuit::Arrival,
     future::{Counted, ResponseFuture},
     layer::CircuitBreakerLayer,
     pass::{Pass, Sight, UploadSight},
@@ -17,6 +18,7 @@ use crate::{
     deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
     kit::{guarded::Guarded, notes::Notes, readiness::Readiness},
     policy::{classify::Classify, key::KeyOf, preset::Preset},
+    telemetry::metric::Metric,
 };
 
 /// The service that [`CircuitBreakerLayer`] makes.
@@ -62,7 +64,7 @@ impl<S, C, K> CircuitBreaker<S, C, K> {
     /// Ready when the shared circuit would let a call through.
     fn poll_circuit(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let CircuitBreakerLayer { circuits, settings, .. } = &*self.layer;
-        let refuses_until = || circuits.shared(|it| it.refuses_until(settings, Moment::now()));
+        let refuses_until = || circuits.shared(|it| it.is_unready_until(settings, Moment::now()));
         while let Some(until) = refuses_until() {
             // The wait for a change begins before the look at the circuit, so that none is missed.
             let Some(Reopening { change, timer }) = &mut self.reopening else {
@@ -109,7 +111,10 @@ where
     /// for a dead server in order to be refused. With `unready_when_open`, an open one is not ready.
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         self.refusal = None;
-        if self.layer.settings.unready_when_open
+        if self.layer.settings.observe_only {
+            return self.inner.poll_ready(cx).map_err(Into::into);
+        }
+        if self.layer.settings.waits_when_open()
             && !self.is_in_stack
             && self.poll_circuit(cx).is_pending()
         {
@@ -125,11 +130,19 @@ where
 
     fn call(&mut self, mut request: Req) -> Self::Future {
         let (layer, refusal) = (&self.layer, self.refusal.take());
-        let call = layer.entry.admit(&mut request).and_then(|admitted| {
-            let admitted = refusal.map_or_else(|| self.readiness.check(admitted), Err)?;
-            let Limit { site, since, .. } = admitted.limit();
+        let (site, observes) = (layer.entry.site, layer.settings.observe_only);
+        let admitted = match observes {
+            true => layer.entry.observe(site, &mut request, None),
+            false => layer.entry.admit(&mut request),
+        };
+        let call = admitted.and_then(|admitted| {
+            let admitted =
+                if refusal.is_none() { self.readiness.check(admitted)? } else { admitted };
+            let Limit { since: at, deadline, .. } = admitted.limit();
             let key = match layer.per_destination {
-                true => Some(layer.circuits.keys.of(request.call_info().destination())),
+                true => Some(
+                    layer.circuits.keys.of(request.call_info().destination().unwrap_or_default()),
+                ),
                 false => layer.key.key_of(&request, &layer.circuits.keys),
             };
             let (upload, is_resent) =
@@ -142,11 +155,25 @@ where
             };
             let total = self.has_total.then(|| admitted.guard.scope.total()).flatten();
             let sight = Sight { upload, has_sender: self.has_sender.clone(), is_resent, total };
-            let permit = layer.circuits.admit(key, &layer.settings, site, since)?;
-            let pass =
-                Pass::new(layer.circuits.clone(), layer.settings, (key, permit), since, sight);
-            if C::IS_PRESET {
-                let observer = Arc::downgrade(&pass);
+            let left = deadline.map(|it| it.remaining_at(at));
+            let arrival =
+                Arrival { at, left, destination: request.target().destination, is_resent };
+            let permit = refusal
+                .map_or_else(|| layer.circuits.admit(key, &arrival, &layer.settings, site), Err);
+            let pass = match permit {
+                Ok(permit) => {
+                    Some(Pass::new(layer.circuits.clone(), layer.settings.clone(), permit, sight))
+                }
+                Err(_) if observes => {
+                    site.count(Metric::ObservedRefused);
+                    None
+                }
+                Err(error) => {
+                    site.count(Metric::CircuitRefused);
+                    return Err(error);
+                }
+            };
+            if let Some(observer) = pass.as_ref().filter(|_| C::IS_PRESET).map(Arc::downgrade) {
                 Notes::write(&mut request, |notes| notes.observers.push(observer));
             }
             let nature = layer.classifier.nature(&request);

@@ -177,12 +177,14 @@ section! {
     pub struct BreakerConfig {
         failure_rate: f64 = share,
         min_calls: u32 = positive_count,
+        failures_in_a_row: u32 = count,
         window: Duration = positive_duration,
         open_for: Duration = duration,
         probes: u32 = positive_count,
         per_destination: bool = flag,
         max_circuits: usize = positive_count,
         unready_when_open: bool = flag,
+        observe_only: bool = flag,
         name: String = name,
     }
     check BreakerConfig::check;
@@ -220,7 +222,7 @@ impl BreakerConfig {
     fn apply<C>(&self, layer: CircuitBreakerLayer<C>) -> CircuitBreakerLayer<C> {
         apply!(self => layer;
             failure_rate, min_calls, window, open_for, probes, per_destination, max_circuits,
-            unready_when_open, name)
+            failures_in_a_row, unready_when_open, observe_only, name)
     }
 }
 

@@ -57,6 +57,9 @@ impl Layers {
         let mut retry = retry.unwrap_or_else(|| stack.resend.clone());
         let mut hedge = hedge.unwrap_or_else(|| HedgeLayer::http().max_attempts(1));
         (retry.is_absent, hedge.is_absent) = absent;
+        if let Some(throttle) = &stack.throttle {
+            retry = retry.throttled(throttle, hedge.throttle(throttle));
+        }
         if let Some(shutdown) = &stack.shutdown {
             retry = retry.shutdown(shutdown);
         }

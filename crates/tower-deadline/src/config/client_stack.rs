@@ -17,7 +17,7 @@ use crate::{
     context::shutdown::Shutdown,
     deadline::{error::Error, request::CallInfo},
     hedge::HedgeLayer,
-    policy::preset::Preset,
+    policy::{budget::Budget, preset::Preset},
     queue::QueueLayer,
     retry::RetryLayer,
     sender::SenderDeadlineLayer,
@@ -77,6 +77,7 @@ impl Config {
             total_timeout: self.client.total_timeout,
             routes: Vec::new(),
             methods: Vec::new(),
+            throttle: None,
             route_timeout: None,
             resend: (presets.retry)(&RetryConfig::default()).max_attempts(1),
         };
@@ -107,6 +108,8 @@ pub struct ClientStack {
     pub(super) routes: Vec<(Target, CallPolicy)>,
     /// Those of service configs.
     pub(super) methods: Vec<(Target, CallPolicy)>,
+    /// That of the latest service config that has one. It is for all calls to the server.
+    pub(super) throttle: Option<Arc<Budget>>,
     /// With [`on_timeout`](Self::on_timeout) and no `timeout`, the layer for routes that limit each attempt.
     pub(super) route_timeout: Option<TimeoutLayer<true, true>>,
     /// A retry with one attempt, which only sends again what no server has processed.
@@ -189,6 +192,7 @@ impl ClientStack {
     /// on top of that.
     #[must_use]
     pub fn service_config(mut self, config: &ServiceConfig) -> Self {
+        self.throttle = config.throttle().or(self.throttle);
         config.policies().for_each(|(target, policy)| merge(&mut self.methods, target, policy));
         self
     }
@@ -208,6 +212,7 @@ impl ClientStack {
         each(self.queue.as_mut(), old.queue.as_ref(), QueueLayer::succeed);
         each(self.timeout.as_mut(), old.timeout.as_ref(), TimeoutLayer::succeed);
         self.sender.succeed(&old.sender);
+        Budget::succeed(&mut self.throttle, &old.throttle);
         let routes = self.routes.iter_mut().map(|it| (it, &old.routes));
         for ((target, new), old) in
             routes.chain(self.methods.iter_mut().map(|it| (it, &old.methods)))

@@ -38,6 +38,9 @@ fn parse(text: &str) -> Result<Option<Duration>, String> {
     let text =
         text.trim().to_lowercase().replace(char::is_whitespace, " ").replace('\u{3bc}', "\u{b5}");
     let (is_negative, size) = text.strip_prefix('-').map_or((false, &*text), |size| (true, size));
+    if let Some(size) = protobuf(size) {
+        return Ok((!is_negative || size.is_zero()).then_some(size));
+    }
     // humantime skips spaces inside a number, and would read "1 5s" as 15 s.
     let words: Vec<_> = size.split_whitespace().collect();
     let is_numeric = |character: char| character.is_ascii_digit() || character == '.';
@@ -61,4 +64,18 @@ fn parse(text: &str) -> Result<Option<Duration>, String> {
         }
         Err(error) => Err(error.to_string()),
     }
+}
+
+/// Seconds as gRPC's libraries take them, who let either side of the point be empty, and drop digits past the ninth.
+fn protobuf(text: &str) -> Option<Duration> {
+    /// Ten thousand years.
+    const MOST: u64 = 315_576_000_000;
+    let number = text.strip_prefix('+').unwrap_or(text).strip_suffix('s')?;
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let digits = || whole.bytes().chain(fraction.bytes());
+    if digits().next().is_none() || !digits().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let seconds = format!("0{whole}").parse().ok().filter(|it| *it <= MOST)?;
+    Some(Duration::new(seconds, format!("{fraction:0<9.9}").parse().ok()?))
 }

@@ -36,6 +36,8 @@ section! {
         dialects: Vec<Dialect> = list(dialect),
         also_dialects: Vec<Dialect> = list(dialect),
         strict: bool = flag,
+        observe_only: bool = flag,
+        label_routes: bool = flag,
         max_detached: usize = positive_count,
         name: String = name,
     }
@@ -82,7 +84,7 @@ impl ReceiverConfig {
         for (path, route) in self.routes.iter().flatten() {
             layer = layer.route(path, route_settings!(route));
         }
-        apply!(self => layer; dialects, strict, max_detached, name; each also_dialects => also_dialect)
+        apply!(self => layer; dialects, strict, observe_only, label_routes, max_detached, name; each also_dialects => also_dialect)
     }
 }
 
@@ -129,6 +131,8 @@ section! {
         fair_by_header: HeaderName = header_name,
         max_keys: usize = positive_count,
         hold_for_body: bool = flag,
+        observe_only: bool = flag,
+        label_routes: bool = flag,
         name: String = name,
     }
     check QueueConfig::check;
@@ -142,7 +146,7 @@ impl QueueConfig {
             None => QueueLayer::adaptive(),
         };
         apply!(self => layer; max_concurrency, min_concurrency, capacity, fail_fast, max_blocked,
-            newest_first, fair_by_header, max_keys, hold_for_body, name)
+            newest_first, fair_by_header, max_keys, hold_for_body, observe_only, label_routes, name)
     }
 
     fn check(&self, table: &Field<'_>) -> Result<(), Refusal> {

@@ -6,6 +6,8 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
+use bytes::Bytes;
+use http::StatusCode;
 use tower_layer::Layer;
 use tower_service::Service;
 
@@ -60,6 +62,22 @@ impl ServerStack {
         callback: impl Fn(&Error, &CallInfo) + Send + Sync + 'static,
     ) -> Self {
         self.receiver = self.receiver.on_timeout(callback);
+        self
+    }
+
+    /// See [`ReceiverDeadlineLayer::error_body`].
+    ///
+    /// # Panics
+    ///
+    /// If `content_type` cannot be a header's value.
+    #[must_use]
+    #[track_caller]
+    pub fn error_body<B: Into<Bytes>>(
+        mut self,
+        content_type: &str,
+        body: impl Fn(StatusCode, &str) -> B + Send + Sync + 'static,
+    ) -> Self {
+        self.receiver = self.receiver.error_body(content_type, body);
         self
     }
 

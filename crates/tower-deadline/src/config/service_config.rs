@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     call_policy::{CallPolicy, Target},
-    duration::duration,
+    duration::{duration, min_timeout},
     read::{self, number},
     value::{Field, Refusal, Value},
     warning::Warning,
@@ -55,36 +55,32 @@ impl ServiceConfig {
         self.warnings.clone()
     }
 
-    /// With one new throttle for them all.
+    pub(super) fn throttle(&self) -> Option<Arc<Budget>> {
+        self.throttling.map(|(tokens, ratio)| Arc::new(Budget::throttle(tokens, ratio)))
+    }
+
     pub(super) fn policies(&self) -> impl Iterator<Item = (Target, CallPolicy)> {
-        let throttle =
-            self.throttling.map(|(tokens, ratio)| Arc::new(Budget::throttle(tokens, ratio)));
-        self.methods.iter().map(move |(target, Method { timeout, repeats })| {
+        self.methods.iter().map(|(target, Method { timeout, repeats })| {
             let policy = CallPolicy {
                 total_timeout: *timeout,
                 attempt_timeout: timeout.map(|_| Duration::ZERO),
                 ..CallPolicy::new()
             };
             let Some(Repeats { attempts, codes, waits }) = repeats else {
-                return (
-                    target.clone(),
-                    policy.retry(RetryLayer::for_codes(&[], None).max_attempts(1)),
-                );
+                return (target.clone(), policy.retry(RetryLayer::for_codes(&[]).max_attempts(1)));
             };
             let policy = match *waits {
                 Waits::Backoff { initial, max, multiplier } => policy.retry(
-                    RetryLayer::for_codes(codes, throttle.clone())
+                    RetryLayer::for_codes(codes)
                         .max_attempts(*attempts)
                         .initial_interval(initial)
                         .max_interval(max)
                         .multiplier(multiplier)
                         .max_elapsed(Duration::ZERO),
                 ),
-                Waits::HedgingDelay(delay) => policy.hedge(
-                    HedgeLayer::for_codes(codes, throttle.clone())
-                        .max_attempts(*attempts)
-                        .delay(delay),
-                ),
+                Waits::HedgingDelay(delay) => {
+                    policy.hedge(HedgeLayer::for_codes(codes).max_attempts(*attempts).delay(delay))
+                }
             };
             (target.clone(), policy)
         })
@@ -120,9 +116,10 @@ impl ServiceConfig {
     fn read_method(&mut self, entry: &Field<'_>) -> Result<(), Refusal> {
         let [names, timeout, retry, hedging] =
             self.object(entry, ["name", "timeout", "retryPolicy", "hedgingPolicy"])?;
-        let (at, timeout) = (&entry.path, timeout.as_ref().map(duration).transpose()?);
+        let limit = |field| min_timeout(field).map(Option::unwrap_or_default);
+        let (at, timeout) = (&entry.path, timeout.as_ref().map(limit).transpose()?);
         if timeout == Some(Duration::ZERO) {
-            self.warn(format!("`{at}.timeout` is zero, which is taken as no limit"));
+            self.warn(format!("`{at}.timeout` is zero or less, which is taken as no limit"));
         }
         if retry.is_some() && hedging.is_some() {
             self.warn(format!(

@@ -10,7 +10,10 @@ use super::{
     record::{Link, Received, Record},
     tickets::Tickets,
 };
-use crate::deadline::{Deadline, priority::Priority};
+use crate::{
+    deadline::{Deadline, priority::Priority},
+    telemetry::site::Site,
+};
 
 thread_local! {
     // Outside every scope the context is empty, so there is nothing to drop when the thread ends.
@@ -124,8 +127,14 @@ pub(crate) fn received() -> Option<Received> {
 }
 
 /// The record of the current request's receiver.
+#[inline]
 pub(super) fn receiver() -> Option<Arc<Record>> {
     RequestContext::with(|current| current.record.as_ref()?.receiver().upgrade())
+}
+
+/// The site of that receiver.
+pub(crate) fn receiver_site() -> Option<Site> {
+    Some(receiver()?.terms.limit?.site)
 }
 
 /// Runs `work` as if outside any request, except that the request's shutdowns still wait for it.

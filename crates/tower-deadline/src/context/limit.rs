@@ -12,7 +12,7 @@ use crate::{
         request::CallTimeout,
         sources::BoxError,
     },
-    telemetry::{metric::Metric, report::Report, site::Site},
+    telemetry::{metric::Metric, site::Site},
 };
 
 /// The deadlines that a request arrives with.
@@ -186,14 +186,6 @@ impl Limit {
     pub(crate) fn find_in<'a>(&self, error: &'a (dyn StdError + 'static)) -> Option<&'a Error> {
         let deadline = self.deadline?;
         Error::find(error).filter(|error| error.concerns(deadline))
-    }
-
-    /// Reports `error` if it says that this limit ran out.
-    #[cold]
-    pub(crate) fn report(&self, error: &(dyn StdError + 'static), report: &mut Report) {
-        if let Some(error) = self.find_in(error) {
-            report.failed(error);
-        }
     }
 
     /// `error`, or what [`reblame`](Self::reblame) gives in its place.

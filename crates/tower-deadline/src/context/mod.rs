@@ -8,6 +8,7 @@
 
 pub(crate) mod cancellation;
 pub(crate) mod current;
+pub(crate) mod ledger;
 pub(crate) mod limit;
 pub(crate) mod observer;
 pub(crate) mod record;

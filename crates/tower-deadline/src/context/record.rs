@@ -19,7 +19,7 @@ use std::{
 use futures_util::future::select_all;
 use tokio::sync::Notify;
 
-use super::{limit::Limit, observer::Offers};
+use super::{ledger::Entries, limit::Limit, observer::Offers};
 use crate::{
     deadline::{Deadline, clock::Moment},
     util::sync::Mutex,
@@ -47,6 +47,9 @@ pub(crate) struct Received {
     pub(crate) route: Option<NonZeroU32>,
     /// A hash of the host and port in its URI.
     destination: Option<u32>,
+    /// Its `Switch` was off.
+    #[cfg_attr(not(feature = "reqwest"), allow(dead_code))]
+    pub(crate) is_switched_off: bool,
 }
 
 impl Received {
@@ -56,6 +59,7 @@ impl Received {
         Self {
             route: route.and_then(|it| NonZeroU32::new(it as u32 + 1)),
             destination: destination.map(hash),
+            is_switched_off: false,
         }
     }
 
@@ -104,8 +108,9 @@ struct State {
 struct Rare {
     /// The calls that were cut short, when and why.
     cancelled: Vec<(u32, Moment, CancelReason)>,
-    listeners: Arc<Notify>,
+    listeners: Option<Arc<Notify>>,
     offers: Offers,
+    entries: Entries,
 }
 
 impl Record {
@@ -170,7 +175,7 @@ impl Record {
         rare.cancelled.push((call, Moment::now(), reason));
         let listeners = rare.listeners.clone();
         drop(state);
-        listeners.notify_waiters();
+        listeners.iter().for_each(|it| it.notify_waiters());
         // They may hold a queue's slot, and this record may live on for long.
         drop((call == MAKER).then(|| self.take_offers()));
     }
@@ -179,6 +184,11 @@ impl Record {
     pub(super) fn with_offers<T>(&self, change: impl FnOnce(&mut Offers) -> T) -> Option<T> {
         let mut state = self.state.lock();
         (!state.is_answered).then(|| change(&mut state.rare.get_or_insert_default().offers))
+    }
+
+    /// Gives `access` this receiver's [ledger](super::ledger).
+    pub(super) fn with_entries<T>(&self, access: impl FnOnce(&mut Entries) -> T) -> T {
+        access(&mut self.state.lock().rare.get_or_insert_default().entries)
     }
 
     #[inline]
@@ -242,8 +252,16 @@ impl Link {
     /// Waits until it is cancelled.
     pub(super) async fn wait(&self) {
         let listen = |it: Self| {
-            let listeners = it.record.state.lock().rare.get_or_insert_default().listeners.clone();
-            Box::pin(listeners.notified_owned())
+            let mut state = it.record.state.lock();
+            Box::pin(
+                state
+                    .rare
+                    .get_or_insert_default()
+                    .listeners
+                    .get_or_insert_default()
+                    .clone()
+                    .notified_owned(),
+            )
         };
         loop {
             // A listener hears from the moment it is made, so make them before looking.

@@ -7,6 +7,7 @@ use std::{
 
 use super::{
     current::{RequestContext, Role},
+    ledger::Ledger,
     limit::Limit,
     observer::Observers,
     record::{CancelReason, Link, MAKER, Received, Record, Terms},
@@ -184,6 +185,17 @@ impl Scope {
             .and_then(|it| it.take_offers())
             .map(Into::into)
             .unwrap_or_default()
+    }
+
+    /// That of the request's receiver.
+    pub(crate) fn ledger(&self) -> Option<Ledger> {
+        self.context.record.as_ref()?.receiver().upgrade().map(Ledger)
+    }
+
+    /// For a layer that only observes: whatever becomes of its call, that cancels nothing.
+    pub(crate) fn stand_by(&mut self) {
+        self.context.record.iter().for_each(|record| record.finish(self.call()));
+        self.context.role = Role::Helper;
     }
 
     /// At the first poll: takes on the deadline of a `Deadline::scope` that was put around the call

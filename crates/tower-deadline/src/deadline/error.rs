@@ -10,6 +10,7 @@ use std::{
 
 use super::{
     Deadline,
+    account::Account,
     kind::ErrorKind,
     sources::{AsError, BoxError, sources},
 };
@@ -31,6 +32,7 @@ struct Details {
     /// The deadline that ran out, by which an outer layer tells whether it was its own.
     deadline: Option<Deadline>,
     note: Option<Note>,
+    account: Option<Box<Account>>,
     /// Another error that led to this one. Its text is not for callers.
     cause: Option<Arc<dyn StdError + Send + Sync>>,
     /// No server has seen the request, and another attempt may take another way.
@@ -100,6 +102,25 @@ impl Error {
         self.0.retry_after
     }
 
+    /// Where the request's time went. It is there in the error that an `on_timeout` callback is given, for
+    /// a request that a receiver has let in.
+    pub fn account(&self) -> Option<&Account> {
+        self.0.account.as_deref()
+    }
+
+    pub(crate) fn layer_name(&self) -> &'static str {
+        self.0.layer
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Deadline> {
+        self.0.deadline
+    }
+
+    pub(crate) fn with_account(mut self, account: Option<Account>) -> Self {
+        self.0.account = account.map(Box::new);
+        self
+    }
+
     #[cold]
     pub(crate) fn raised(kind: ErrorKind, layer: &'static str) -> Self {
         Self(Box::new(Details {
@@ -110,6 +131,7 @@ impl Error {
             retry_after: None,
             deadline: None,
             note: None,
+            account: None,
             cause: None,
             is_unprocessed: false,
             is_unpolled: false,
@@ -251,7 +273,7 @@ impl fmt::Display for Error {
 }
 
 /// Drops the digits below a tenth of a millisecond, unless they are all there is.
-fn rounded(duration: Duration) -> Duration {
+pub(super) fn rounded(duration: Duration) -> Duration {
     if duration < Duration::from_millis(1) {
         return duration;
     }

@@ -1,5 +1,6 @@
 //! The values: a deadline, the clock that it is on, the error, and how a request carries them.
 
+pub(crate) mod account;
 pub(crate) mod clock;
 pub(crate) mod error;
 pub(crate) mod kind;

@@ -20,6 +20,13 @@ pub(crate) fn sources<'a>(
 }
 
 fn source_of<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a (dyn StdError + 'static)> {
+    // Both its variants are transparent, so `source` would skip what they hold.
+    #[cfg(feature = "reqwest-middleware")]
+    match error.downcast_ref() {
+        Some(reqwest_middleware::Error::Reqwest(error)) => return Some(error),
+        Some(reqwest_middleware::Error::Middleware(error)) => return Some(&**error),
+        None => {}
+    }
     // `io::Error::source` skips the error that it wraps.
     match error.downcast_ref().and_then(io::Error::get_ref) {
         Some(wrapped) => Some(wrapped),

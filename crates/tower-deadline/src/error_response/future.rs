@@ -14,6 +14,7 @@ use crate::{
     kit::call::Call,
     wire::{
         body::DeadlineBody,
+        rendered::Rendered,
         responder::{Failed, Responder},
     },
 };
@@ -47,9 +48,12 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let failed = match ready!(this.call.poll(cx)) {
-            Ok(mut response) => match Failed::take(&mut response) {
-                Some(failed) => failed,
-                None => return Poll::Ready(Ok(response.map(DeadlineBody::plain))),
+            Ok(mut response) => match response.extensions().get::<Rendered>() {
+                Some(it) if it.is_intact(&response, None) => {
+                    let error = it.error.clone();
+                    Failed::replacing(&mut response, error)
+                }
+                _ => return Poll::Ready(Ok(response.map(DeadlineBody::plain))),
             },
             Err(error) => Failed::New(error),
         };

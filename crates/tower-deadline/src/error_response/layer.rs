@@ -1,25 +1,27 @@
+use std::sync::Arc;
+
 use tower_layer::Layer;
 
 use super::service::ErrorResponse;
 use crate::{
     telemetry::site::Site,
-    wire::responder::{Render, render_errors_method},
+    wire::responder::{Custom, answer_methods},
 };
 
 /// Turns errors into responses. See the [module](super) for an example.
 #[derive(Clone, Debug)]
 pub struct ErrorResponseLayer {
     pub(super) site: Site,
-    pub(super) render: Option<Render>,
+    pub(super) custom: Option<Arc<Custom>>,
 }
 
 impl ErrorResponseLayer {
     /// A layer that sends the usual answers.
     pub fn new() -> Self {
-        Self { site: Site::named("error_response"), render: None }
+        Self { site: Site::named("error_response"), custom: None }
     }
 
-    render_errors_method!();
+    answer_methods!();
 }
 
 impl Default for ErrorResponseLayer {

@@ -40,7 +40,7 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let survey = Survey::of(request.headers(), &dialect::BUILT_IN);
-        let responder = Responder::new(&request, &survey, self.layer.render.as_ref());
+        let responder = Responder::new(&request, &survey, self.layer.custom.as_ref());
         let mut scope = Scope::passive();
         let call = scope.enter(|| Call::start_as(true, &mut self.inner, request, self.layer.site));
         ResponseFuture::new(Scoped::new(scope, call), responder)

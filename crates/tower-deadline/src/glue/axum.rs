@@ -20,7 +20,7 @@ use crate::{
     wire::{
         answer::{Failure, Style},
         protocol::Protocol,
-        responder::Rendered,
+        rendered::Rendered,
     },
 };
 
@@ -110,7 +110,7 @@ impl IntoResponse for HandlerError {
             Style { protocol: Protocol::Http, is_userver: false, expired_status: None },
             None,
         );
-        response.extensions_mut().insert(Rendered(Arc::new(self.0)));
+        Rendered::mark(&mut response, Arc::new(self.0), true);
         response.map(Body::from)
     }
 }

@@ -4,17 +4,17 @@ use std::{
     borrow::Cow,
     mem,
     pin::Pin,
-    sync::LazyLock,
+    sync::{Arc, LazyLock},
     task::{Context, Poll, ready},
     time::Duration,
 };
 
 use http::{Extensions, HeaderMap, Method, StatusCode, Uri};
 use reqwest::{Body, Request, RequestBuilder, Response, ResponseBuilderExt, Url};
-use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::{
+    context::current,
     deadline::{
         Deadline,
         error::Error,
@@ -48,7 +48,8 @@ use crate::{
 /// For other settings or more layers, use the `reqwest::Client` as the inner service of a stack,
 /// and call that with a `reqwest::Request`.
 pub trait RequestBuilderExt: Sealed {
-    /// Like `send`, through a default [`SenderDeadlineLayer`].
+    /// Like `send`, through a default [`SenderDeadlineLayer`] that obeys the [`Switch`](crate::Switch) of the
+    /// current request's receiver.
     fn send_with_deadline(self) -> impl Future<Output = Result<Response, BoxError>> + Send;
 
     /// The same with a concrete error, which `?` can turn into an `anyhow::Error`.
@@ -84,10 +85,13 @@ impl std::error::Error for SendError {
 
 impl RequestBuilderExt for RequestBuilder {
     async fn send_with_deadline(self) -> Result<Response, BoxError> {
-        static LAYER: LazyLock<SenderDeadlineLayer> = LazyLock::new(Default::default);
+        static LAYERS: LazyLock<[Arc<SenderDeadlineLayer>; 2]> = LazyLock::new(|| {
+            [true, false].map(|on| SenderDeadlineLayer::new().propagate(on).into())
+        });
+        let is_off = current::received().is_some_and(|it| it.is_switched_off);
         let (client, request) = self.build_split();
         // A `reqwest::Client` is always ready.
-        LAYER.layer(client).call(request?).await
+        LAYERS[usize::from(is_off)].shared(client).call(request?).await
     }
 
     async fn send_by_deadline(self) -> Result<Response, SendError> {

@@ -8,9 +8,9 @@ use tower_service::Service;
 
 use super::plan::Plan;
 use crate::{
-    context::timer::Timer,
+    context::{ledger, timer::Timer},
     deadline::{Deadline, sources::BoxError},
-    kit::{call::Call, guarded::Guarded, notes::Notes},
+    kit::{call::Call, guarded::Guarded},
     policy::{
         classify::Classify,
         repeat::{AttemptOf, OriginalOf, Repeat},
@@ -91,19 +91,23 @@ where
         };
         loop {
             let finished = poll_attempts(this.first.as_mut(), this.hedges, cx);
-            let is_running = this.first.is_some() || !this.hedges.is_empty();
+            let is_running =
+                this.first.is_some() || !this.hedges.is_empty() || plan.awaits_resend();
             if let Poll::Ready((result, attempt)) = finished {
                 let (again, health) = plan.layer.classifier.judge(plan.nature, &result);
-                if let Some(mut request) = plan.resend(again, attempt) {
-                    Notes::write(&mut request, |notes| notes.is_resent = true);
-                    let call = Call::start(&mut plan.service, request, plan.limit.site);
-                    this.hedges.push((plan.sent - 1, Box::pin(call)));
-                } else if plan.is_settled_by(attempt, again, health, is_running) {
+                if result.is_ok() {
+                    plan.layer.line.answered();
+                }
+                if plan
+                    .resend(again, attempt)
+                    .is_err_and(|again| plan.is_settled_by(attempt, again, health, is_running))
+                {
                     return Poll::Ready(plan.nature.conclude(result));
                 }
+                result.err().into_iter().for_each(|error| ledger::forget(&*error));
                 continue;
             }
-            let Some(next) = plan.next else {
+            let Some(next) = plan.next() else {
                 return Poll::Pending;
             };
             if !next.is_expired() {
@@ -115,8 +119,10 @@ where
                     this.hedges.push((plan.sent - 1, Box::pin(call)));
                 }
                 // The guard ends a request whose time is up.
-                None if is_running || Deadline::current().is_some_and(Deadline::is_expired) => {
+                None if Deadline::current().is_some_and(Deadline::is_expired) => {
                     return Poll::Pending;
+                }
+                None if this.first.is_some() || !this.hedges.is_empty() || plan.awaits_resend() => {
                 }
                 None => return Poll::Ready(Err(ReplayError.into())),
             }

@@ -12,6 +12,7 @@ use crate::{
         latency::Latency,
         preset::{Preset, preset_methods},
         repeat::REPLAY_LIMIT,
+        resend::Line,
     },
     util::sync::Mutex,
     wire::path::PathPattern,
@@ -31,6 +32,7 @@ pub struct HedgeLayer<C = Preset> {
     pub(super) min_attempt_time: Duration,
     paths: Vec<PathPattern>,
     pub(super) budget: Option<Arc<Budget>>,
+    pub(super) line: Arc<Line>,
     pub(super) replay_limit: usize,
     /// It stands in for a layer that a config leaves out, and keeps nothing of a request.
     pub(crate) is_absent: bool,
@@ -77,6 +79,7 @@ impl<C> HedgeLayer<C> {
             min_attempt_time: Duration::from_millis(1),
             paths: Vec::new(),
             budget: Some(Arc::default()),
+            line: Arc::default(),
             replay_limit: REPLAY_LIMIT,
             is_absent: false,
             latency: Arc::new(Mutex::new(Latency::new(WINDOW))),
@@ -191,8 +194,16 @@ impl HedgeLayer {
         Hedge { inner, layer: self.clone() }
     }
 
-    /// By a gRPC service config: it repeats only these `codes`, and has no budget but the `throttle`.
-    pub(crate) fn for_codes(codes: &[u8], throttle: Option<Arc<Budget>>) -> Self {
-        Self { budget: throttle, ..Self::with(Preset::grpc_codes(codes)) }
+    /// By a gRPC service config: it repeats only these `codes`, and has no budget but a [throttle](Self::throttle).
+    pub(crate) fn for_codes(codes: &[u8]) -> Self {
+        Self { budget: None, ..Self::with(Preset::grpc_codes(codes)) }
+    }
+
+    /// Takes the `throttle` of its server if it is a service config's, and says whether it did.
+    pub(crate) fn throttle(&mut self, throttle: &Arc<Budget>) -> bool {
+        if self.classifier.is_service_configs {
+            self.budget = Some(throttle.clone());
+        }
+        self.classifier.is_service_configs
     }
 }

@@ -5,10 +5,12 @@ use std::{mem, sync::Arc, time::Duration};
 use super::layer::HedgeLayer;
 use crate::{
     context::limit::Limit,
-    deadline::{Deadline, clock::Moment, scale},
+    deadline::{Deadline, clock::Moment, earliest, request::HasDeadline, scale},
+    kit::notes::Notes,
     policy::{
         classify::{Again, Health, Nature},
-        repeat::{MAX_RESENDS, Original},
+        repeat::Original,
+        resend::Resends,
     },
     telemetry::metric::Metric,
 };
@@ -25,12 +27,16 @@ pub(super) struct Plan<S, C, O> {
     attempts: u32,
     /// Attempts and resends together, by which they are numbered.
     pub(super) sent: u32,
-    pub(super) next: Option<Deadline>,
+    next: Option<Deadline>,
     /// The end of the longest pushback so far. `None` once an attempt has failed for good.
     not_before: Option<Deadline>,
     /// The next attempt has passed its checks already, since a failure was given up for it.
     promised: bool,
     succeeded: bool,
+    resends: Resends,
+    /// When the latest attempt or resend began, and the times of the resends that are due.
+    last_sent: Moment,
+    due: Vec<Deadline>,
 }
 
 impl<S, C, O: Original> Plan<S, C, O> {
@@ -57,6 +63,9 @@ impl<S, C, O: Original> Plan<S, C, O> {
             not_before: Some(Deadline::on(limit.since)),
             promised: false,
             succeeded: false,
+            resends: Resends::default(),
+            last_sent: limit.since,
+            due: Vec::new(),
         }
     }
 
@@ -71,8 +80,35 @@ impl<S, C, O: Original> Plan<S, C, O> {
             && self.layer.budget.as_ref().is_none_or(|it| it.withdraw(Moment::now()))
     }
 
-    /// The request for the attempt that is due, if it is allowed.
-    pub(super) fn fire(&mut self) -> Option<O::Attempt> {
+    /// When an attempt or a resend is next due.
+    pub(super) fn next(&self) -> Option<Deadline> {
+        self.due.iter().copied().chain(self.next).min()
+    }
+
+    pub(super) fn awaits_resend(&self) -> bool {
+        !self.due.is_empty()
+    }
+
+    /// The request for whichever is due, if it is allowed.
+    pub(super) fn fire(&mut self) -> Option<O::Attempt>
+    where
+        O::Attempt: HasDeadline,
+    {
+        let resend = self
+            .due
+            .iter()
+            .position(|it| Some(*it) == self.next())
+            .map(|at| self.due.swap_remove(at));
+        let mut request = match resend {
+            Some(_) => self.original.attempt(self.attempts - 1)?,
+            None => self.next_attempt()?,
+        };
+        (self.sent, self.last_sent) = (self.sent + 1, Moment::now());
+        Notes::write(&mut request, |notes| notes.repeat(resend.is_some(), self.attempts - 1));
+        Some(request)
+    }
+
+    fn next_attempt(&mut self) -> Option<O::Attempt> {
         let now = Moment::now();
         self.next = None;
         let is_late = Deadline::current().is_some_and(|deadline| deadline.moment() <= now);
@@ -81,7 +117,6 @@ impl<S, C, O: Original> Plan<S, C, O> {
         }
         let request = self.original.attempt(self.attempts)?;
         self.attempts += 1;
-        self.sent += 1;
         self.nature.is_duplicated = true;
         if self.attempts < self.max_attempts {
             self.next = self.delay.map(|delay| Deadline::on(now).plus(delay));
@@ -90,20 +125,19 @@ impl<S, C, O: Original> Plan<S, C, O> {
         Some(request)
     }
 
-    /// The request to send at once in place of the `failed` attempt, if no server processed that.
-    pub(super) fn resend(&mut self, again: Again, failed: u32) -> Option<O::Attempt> {
-        let is_late = || Deadline::current().is_some_and(Deadline::is_expired);
-        if again != Again::Unprocessed
-            || is_late()
-            || self.sent - self.attempts >= MAX_RESENDS.into()
-        {
-            return None;
-        }
+    /// Plans a resend in place of the `failed` attempt, if no server processed that. Otherwise gives how it may
+    /// be repeated.
+    pub(super) fn resend(&mut self, again: Again, failed: u32) -> Result<(), Again> {
+        let Again::Unprocessed(why) = again else { return Err(again) };
+        let until =
+            earliest(Deadline::current(), Some(Deadline::on(self.limit.since).plus(MAX_PUSHBACK)));
+        let is_possible =
+            self.original.is_intact() && !Deadline::current().is_some_and(Deadline::is_expired);
+        let next = || self.resends.next(why, &self.layer.line, until).filter(|_| is_possible);
+        self.due.push(self.nature.resend((why, self.last_sent), next)?);
         self.original.dismiss(failed);
-        let request = self.original.attempt(self.attempts - 1)?;
-        self.sent += 1;
         self.limit.site.count(Metric::RetryUnprocessed);
-        Some(request)
+        Ok(())
     }
 
     /// Takes note of an attempt that has ended, and says whether its result is the one to return.
@@ -135,7 +169,7 @@ impl<S, C, O: Original> Plan<S, C, O> {
     /// Reacts to a failed attempt, and says whether there is still something to wait for.
     fn failed(&mut self, again: Again, others_running: bool) -> bool {
         let wait = match again {
-            Again::Unprocessed => Some(Duration::ZERO),
+            Again::Unprocessed(_) => Some(Duration::ZERO),
             // Callers that were told the same wait must not all come back together.
             Again::AtLeast(wait) | Again::Growing(wait) => {
                 let spread = scale(wait, 1.0 + SPREAD * fastrand::f64());

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     deadline::{request::HasDeadline, sources::BoxError},
-    kit::{call::Call, guarded::Guarded},
+    kit::{call::Call, guarded::Guarded, notes::Notes},
     policy::{
         classify::Classify,
         preset::Preset,
@@ -57,6 +57,9 @@ where
         };
         if let Some(budget) = &layer.budget {
             budget.deposit();
+        }
+        if !layer.is_absent {
+            Notes::charge(&mut request, None);
         }
         let may_repeat = is_hedged || (C::IS_PRESET && !layer.is_absent);
         let (first, original) = request.split(may_repeat.then_some(layer.replay_limit));

@@ -100,6 +100,21 @@ impl Entry {
         self.accept(request, limit, false, None, None)
     }
 
+    /// For a layer that only observes: it refuses, ends and cancels nothing, unless it was given a shutdown.
+    #[cold]
+    pub(crate) fn observe(
+        &self,
+        site: Site,
+        request: &mut impl HasDeadline,
+        received: Option<Received>,
+    ) -> Result<Admitted, Error> {
+        let limit = Limit::inherited(site, Deadline::current(), Moment::now());
+        let mut admitted = self.accept(request, (limit, None), false, None, received)?;
+        admitted.guard.scope.stand_by();
+        admitted.guard.mode = Mode::Lenient;
+        Ok(admitted)
+    }
+
     /// Accepts a request whose `limit` is known, unless a shutdown has begun. See [`Scope::of_layer`].
     #[inline(always)]
     pub(crate) fn accept(

@@ -11,7 +11,7 @@ use pin_project_lite::pin_project;
 
 use super::guard::Guard;
 use crate::{
-    context::{limit::Limit, scope::Scope},
+    context::{ledger, limit::Limit, scope::Scope},
     deadline::sources::BoxError,
 };
 
@@ -81,10 +81,10 @@ impl<F> Guarded<F> {
         let this = self.project();
         if let (Some(mut work), State::Running(guard)) = (this.work.as_pin_mut(), &mut *this.state)
         {
-            return guard.poll(margin, cx, |cx| step(work.as_mut(), cx));
+            return guard.poll(margin, cx, |cx| step(work.as_mut(), cx)).map_err(noted);
         }
         match mem::replace(this.state, State::Ended) {
-            State::Refused(error) => Poll::Ready(Err(error)),
+            State::Refused(error) => Poll::Ready(Err(noted(error))),
             _ => panic!("polled after completion"),
         }
     }
@@ -129,6 +129,13 @@ impl<F> Guarded<F> {
             guard.scope.clean_up(|| this.work.set(None));
         }
     }
+}
+
+/// The context here is the poller's, so the note goes to the request that gets `error`.
+#[cold]
+fn noted(error: BoxError) -> BoxError {
+    ledger::note(&*error);
+    error
 }
 
 impl<F: Future<Output = Result<T, E>>, T, E: Into<BoxError>> Future for Guarded<F> {

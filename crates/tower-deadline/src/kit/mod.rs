@@ -17,6 +17,7 @@ pub(crate) mod guard;
 pub(crate) mod guarded;
 pub(crate) mod notes;
 pub(crate) mod readiness;
+pub(crate) mod report;
 pub(crate) mod stack;
 
 pub use self::{

@@ -9,7 +9,10 @@ use std::{
 };
 
 use crate::{
-    context::observer::Observer,
+    context::{
+        ledger::{Ledger, LedgerStub},
+        observer::Observer,
+    },
     deadline::{Deadline, clock::Moment, request::HasDeadline},
     telemetry::site::Site,
     util::sync::Mutex,
@@ -27,6 +30,11 @@ pub(crate) struct Notes {
     /// No server had processed the request, so it is sent again at no cost. A circuit has counted the first
     /// failure to connect.
     pub(crate) is_resent: bool,
+    /// For the account that a sender keeps: the attempts before this one, the name of the nearest timeout, and
+    /// the ledger, in case the sender is called from another task.
+    pub(crate) earlier_attempts: u32,
+    pub(crate) timeout_name: Option<&'static str>,
+    pub(crate) ledger: LedgerStub,
     pub(crate) streaming: Option<Streaming>,
     pub(crate) upload: Option<Upload>,
     /// Those whom a sender is to show the response. They are weak, since there may be no sender, and the
@@ -47,6 +55,28 @@ impl Notes {
     /// The same, but makes them if the request has extensions.
     pub(crate) fn write(request: &mut impl HasDeadline, access: impl FnOnce(&mut Self)) {
         request.with_extensions(|extensions| access(extensions.get_or_insert_default()));
+    }
+
+    /// For a request that is sent again, after so many `attempts` of this layer. One above may have done the same.
+    pub(crate) fn repeat(&mut self, is_resend: bool, attempts: u32) {
+        self.is_resent |= is_resend;
+        self.earlier_attempts = self.earlier_attempts.saturating_add(attempts);
+    }
+
+    /// Lets a sender below charge `request` to the current one, if that came through a receiver.
+    #[inline]
+    pub(crate) fn charge(request: &mut impl HasDeadline, timeout_name: Option<&'static str>) {
+        match Ledger::current() {
+            Some(ledger) => Self::write(request, |notes| {
+                (notes.ledger, notes.timeout_name) =
+                    (ledger.stub(), timeout_name.or(notes.timeout_name));
+            }),
+            // Behind a `Buffer`, the ledger may be on the request already.
+            None if timeout_name.is_some() => {
+                _ = Self::read(request, |notes| notes.timeout_name = timeout_name)
+            }
+            None => {}
+        }
     }
 }
 

@@ -80,7 +80,7 @@ impl Budget {
     pub(crate) fn observe(&self, again: Again, health: Health) {
         match (self.per_success, again) {
             (Some(earned), Again::Never) if health == Health::Good => self.add(earned),
-            (None, _) | (_, Again::Never | Again::Final | Again::Unprocessed) => {}
+            (None, _) | (_, Again::Never | Again::Final | Again::Unprocessed(_)) => {}
             _ => drop(
                 self.balance.fetch_update(Relaxed, Relaxed, |it| Some(it.saturating_sub(ATTEMPT))),
             ),

@@ -4,8 +4,9 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use http::{HeaderMap, StatusCode};
 
+use super::resend::STRANDED;
 use crate::{
-    deadline::{error::Error, kind::ErrorKind, sources::BoxError},
+    deadline::{Deadline, clock::Moment, error::Error, kind::ErrorKind, sources::BoxError},
     util::Sealed,
     wire::transport,
 };
@@ -62,14 +63,24 @@ pub enum Again {
     Final,
     /// It could be, but the server has said not to.
     Forbidden,
-    /// At once and at no cost, since no server has seen it. If that keeps happening, `SOON`.
-    Unprocessed,
+    /// At no cost, since no server has processed it. Once the [resends](super::resend) are used up, `SOON`.
+    Unprocessed(Why),
     /// After the backoff, or this long if that is longer.
     AtLeast(Duration),
     /// After this long, and longer each time that the server says so again.
     Growing(Duration),
     /// After this long, from where the backoff starts anew.
     Exactly(Duration),
+}
+
+/// Why a request was not processed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Why {
+    Unreachable,
+    /// The server is in good order, and is renewing a connection or has too many streams.
+    TurnedAway,
+    /// The circuit of one of a balancer's endpoints refused it.
+    CircuitOpen,
 }
 
 impl Again {
@@ -95,9 +106,24 @@ pub struct Nature {
     pub(crate) has_idempotency_key: bool,
     /// The server may have had more than one attempt of it.
     pub(crate) is_duplicated: bool,
+    /// Once it has been turned away too often, it is not repeated.
+    pub(crate) is_only_resent: bool,
 }
 
 impl Nature {
+    /// Whether a request that was `sent` then, and was not processed, is sent again at no cost, and when. If
+    /// not, how it may be repeated.
+    pub(crate) fn resend(
+        self,
+        (why, sent): (Why, Moment),
+        next: impl FnOnce() -> Option<Deadline>,
+    ) -> Result<Deadline, Again> {
+        if why == Why::CircuitOpen && Moment::now().since(sent) >= STRANDED {
+            return Err(Again::Never);
+        }
+        next().ok_or(if self.is_only_resent { Again::Never } else { Again::SOON })
+    }
+
     /// The result to return for a request of this nature.
     #[inline]
     pub(crate) fn conclude<T>(self, result: Result<T, BoxError>) -> Result<T, BoxError> {
@@ -144,7 +170,9 @@ pub trait Classify<Req, Res>: Sealed {
             return self.classify(nature, result);
         };
         match (Error::find(error), ErrorKind::of(&**error)) {
-            (Some(own), _) if own.is_unprocessed() => (Again::Unprocessed, Health::Unknown),
+            (Some(own), _) if own.is_unprocessed() => {
+                (Again::Unprocessed(Why::CircuitOpen), Health::Unknown)
+            }
             (Some(own), Some(ErrorKind::Timeout)) => {
                 let health = if own.is_unpolled() { Health::Unknown } else { Health::Bad };
                 (self.classify(nature, result).0, health)

@@ -8,3 +8,4 @@ pub(crate) mod latency;
 mod outcome;
 pub(crate) mod preset;
 pub(crate) mod repeat;
+pub(crate) mod resend;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, Method, StatusCode};
 
-use super::classify::{Again, Classify, Health, Nature};
+use super::classify::{Again, Classify, Health, Nature, Why};
 use crate::{
     deadline::{error::Error, kind::ErrorKind, request::WithDeadline, sources::BoxError},
     util::{Seal, Sealed},
@@ -26,7 +26,8 @@ static IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 ///
 /// All three repeat a request that no server has processed, whatever its method: one that got no
 /// connection, was refused with `REFUSED_STREAM`, or came after a `GOAWAY`. The first three times are
-/// at once, and use neither an attempt nor the budget. With reqwest, the connection that failed may be
+/// at once, and use neither an attempt nor the budget. Nor do further ones after those two refusals, while the
+/// server answers other calls. With reqwest, the connection that failed may be
 /// that of a redirect, so there `http` still asks for a request that is safe to repeat. None repeats a
 /// request that failed by the caller's deadline, or by a fault of its own.
 ///
@@ -50,6 +51,8 @@ pub struct Preset {
     codes: u32,
     statuses: Vec<StatusCode>,
     pub(crate) timeouts: bool,
+    /// It follows gRFC A6, where a connection that fails is a call that ends with `UNAVAILABLE`.
+    pub(crate) is_service_configs: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -70,7 +73,7 @@ impl Preset {
 
     #[cfg(feature = "serde")]
     pub(crate) fn grpc_codes(codes: &[u8]) -> Self {
-        Self::new(Rules::Grpc, codes)
+        Self { is_service_configs: true, ..Self::new(Rules::Grpc, codes) }
     }
 
     pub(crate) fn otlp() -> Self {
@@ -84,6 +87,7 @@ impl Preset {
             codes: codes.iter().fold(0, |bits, code| bits | 1 << code),
             statuses: Vec::new(),
             timeouts: rules != Rules::Grpc,
+            is_service_configs: false,
         }
     }
 
@@ -134,6 +138,7 @@ impl Preset {
         let is_listed = self.codes.checked_shr(code.into()).is_some_and(|bits| bits & 1 == 1)
             || (self.rules == Rules::Otlp && code == RESOURCE_EXHAUSTED && info.is_some());
         let again = match pushback.map(pushback::grpc_pushback) {
+            _ if code == 0 => Again::Never,
             _ if !is_listed => Again::Final,
             Some(GrpcPushback::Stop) => Again::Forbidden,
             Some(GrpcPushback::Wait(wait)) => Again::Exactly(wait),
@@ -147,10 +152,18 @@ impl Preset {
         let transport = Error::find(error).map_or_else(|| Transport::of(&**error), |_| None);
         let health = transport.map_or(Health::Bad, Health::of_transport);
         match (transport, ErrorKind::of(&**error)) {
-            (Some(Transport::Unprocessed { .. }), _)
+            (Some(Transport::Unprocessed { is_graceful: false }), _) if self.is_service_configs => {
+                return (self.grpc_status(UNAVAILABLE, None, None).0, health);
+            }
+            (Some(Transport::Unprocessed { is_graceful }), _)
                 if nature.repeatable || !nature.follows_redirects =>
             {
-                return (Again::Unprocessed, health);
+                let why = if is_graceful { Why::TurnedAway } else { Why::Unreachable };
+                return (Again::Unprocessed(why), health);
+            }
+            // A gRPC method is given nothing to work on until its first message has come.
+            (Some(Transport::BodyUnsent), _) if nature.grpc => {
+                return (Again::Unprocessed(Why::TurnedAway), health);
             }
             (Some(Transport::CallersFault), _) => return (Again::Never, health),
             (_, Some(kind)) => {
@@ -247,6 +260,7 @@ impl<Req: Inspect<Res>, Res> Classify<Req, Res> for Preset {
             follows_redirects: Req::FOLLOWS_REDIRECTS,
             has_idempotency_key,
             is_duplicated: false,
+            is_only_resent: self.is_service_configs && self.codes & 1 << UNAVAILABLE == 0,
             grpc: self.rules != Rules::Http
                 && head.is_none_or(|(_, headers)| Protocol::of(headers).is_grpc()),
         }

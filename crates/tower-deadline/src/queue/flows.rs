@@ -224,6 +224,12 @@ impl Flows {
         }
     }
 
+    #[cfg(feature = "serde")]
+    pub(super) fn lift_all(&mut self, now: Moment) {
+        self.all.iter_mut().for_each(|(_, flow)| flow.limiter.lift(now));
+        self.recount();
+    }
+
     /// Brings the list of the flows that have a limit up to date.
     fn recount(&mut self) {
         self.limited.clear();

@@ -42,6 +42,8 @@ pub(super) struct Options {
     pub(super) newest_first: bool,
     pub(super) max_keys: usize,
     pub(super) hold_for_body: bool,
+    /// As in the gate's limits when the layer was made.
+    pub(super) observes: bool,
 }
 
 /// A request at the gate.
@@ -99,7 +101,7 @@ impl Effects {
 impl Gate {
     pub(super) fn new(limits: Limits) -> Arc<Self> {
         Arc::new(Self {
-            slots: Slots::new(limits.max),
+            slots: Slots::new(limits.slots()),
             keys: Keys::default(),
             sampler: Sampler::default(),
             lag: Lag::default(),
@@ -117,7 +119,7 @@ impl Gate {
     pub(super) fn set_limits(&self, limits: Limits) {
         self.update(|state, effects| {
             self.is_adaptive.store(limits.min.is_some(), Relaxed);
-            self.slots.set_limit(limits.max);
+            self.slots.set_limit(limits.slots());
             state.set_limits(limits, &self.slots, effects);
         });
     }

@@ -15,10 +15,10 @@ pub(super) struct Gauges {
 }
 
 impl Gauges {
-    /// Says whether this is the first use.
+    /// Says whether this is the first use. The gauges are for all routes, so they have no label but the name.
     #[inline]
     pub(super) fn begin(&mut self, site: Site) -> bool {
-        self.site.is_none() && self.site.replace(site).is_none()
+        self.site.is_none() && self.site.replace(Site::named(site.name())).is_none()
     }
 
     /// `values` are those of [`METRICS`].

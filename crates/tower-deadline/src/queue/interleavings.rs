@@ -32,6 +32,7 @@ fn enter(gate: &Arc<Gate>, background: bool) -> Admission {
         newest_first: false,
         max_keys: 1,
         hold_for_body: false,
+        observes: false,
     };
     Admission::try_run(gate)
         .unwrap_or_else(|| Admission::enter(gate, &arrival, None, None, &options).unwrap())
@@ -62,8 +63,10 @@ fn await_space_then_work(admission: Admission, running: &AtomicUsize) {
 }
 
 fn race(capacity: usize, background: bool, callers: [fn(Admission, &AtomicUsize); 4]) {
-    let (gate, running) =
-        (Gate::new(Limits { min: None, max: 1, capacity }), Arc::new(AtomicUsize::new(0)));
+    let (gate, running) = (
+        Gate::new(Limits { min: None, max: 1, capacity, observes: false }),
+        Arc::new(AtomicUsize::new(0)),
+    );
     let threads = callers.map(|caller| {
         let (gate, running) = (gate.clone(), running.clone());
         thread::spawn(move || caller(enter(&gate, background), &running))

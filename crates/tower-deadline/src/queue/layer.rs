@@ -30,6 +30,7 @@ pub struct QueueLayer<const BACKGROUND: bool = false, K = ()> {
     pub(super) key: K,
     pub(super) key_header: Option<HeaderName>,
     pub(super) on_failure: Option<OnFailure>,
+    pub(super) label_routes: bool,
 }
 
 impl QueueLayer {
@@ -46,7 +47,7 @@ impl QueueLayer {
     #[track_caller]
     pub fn new(concurrency: usize, capacity: usize) -> Self {
         assert!(concurrency > 0, "concurrency must be at least 1");
-        Self::with(Limits { min: None, max: concurrency, capacity })
+        Self::with(Limits { min: None, max: concurrency, capacity, observes: false })
     }
 
     /// Limits a route only while it is overloaded, on a server or on a client.
@@ -63,8 +64,13 @@ impl QueueLayer {
     /// While a route loses waiters, it serves the [newest first](Self::newest_first). When the queue is
     /// full it drops the oldest. See the [guide](crate::guide::overload).
     pub fn adaptive() -> Self {
-        Self::with(Limits { min: Some(1), max: Self::MAX_CONCURRENCY, capacity: 100_000 })
-            .newest_first(true)
+        Self::with(Limits {
+            min: Some(1),
+            max: Self::MAX_CONCURRENCY,
+            capacity: 100_000,
+            observes: false,
+        })
+        .newest_first(true)
     }
 
     fn with(limits: Limits) -> Self {
@@ -74,6 +80,7 @@ impl QueueLayer {
             newest_first: false,
             max_keys: 10_000,
             hold_for_body: false,
+            observes: false,
         };
         Self {
             entry: Entry::new("queue"),
@@ -82,6 +89,7 @@ impl QueueLayer {
             key: (),
             key_header: None,
             on_failure: None,
+            label_routes: false,
         }
     }
 }
@@ -95,8 +103,16 @@ impl<const BACKGROUND: bool> QueueLayer<BACKGROUND> {
         self,
         key: impl Fn(&Req) -> Key + Send + Sync + 'static,
     ) -> QueueLayer<BACKGROUND, PerKey<Req>> {
-        let Self { entry, gate, options, on_failure, .. } = self;
-        QueueLayer { entry, gate, options, key: PerKey::new(key), key_header: None, on_failure }
+        let Self { entry, gate, options, on_failure, label_routes, .. } = self;
+        QueueLayer {
+            entry,
+            gate,
+            options,
+            key: PerKey::new(key),
+            key_header: None,
+            on_failure,
+            label_routes,
+        }
     }
 
     /// Like [`fair_by`](Self::fair_by), with the value of a header as the key. Requests without it share
@@ -132,6 +148,7 @@ impl<K> QueueLayer<false, K> {
             options: self.options,
             key: self.key,
             key_header: self.key_header,
+            label_routes: self.label_routes,
             on_failure: Some(Callback(Arc::new(on_failure))),
         }
     }
@@ -236,6 +253,17 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
         self
     }
 
+    /// Whether every request runs at once, and the queue only counts those that it would have delayed or refused.
+    /// An adaptive queue counts the requests of a route as delayed while that shows signs of overload. Like
+    /// [`capacity`](Self::capacity), it makes a new queue. See [rolling it out](crate::guide::rolling_out).
+    /// Default: `false`.
+    #[must_use]
+    pub fn observe_only(mut self, observes: bool) -> Self {
+        self.options.observes = observes;
+        Self { gate: Gate::new(Limits { observes, ..self.gate.limits() }), ..self }
+    }
+
+    label_routes_method!();
     shutdown_method!();
     name_method!("queue");
 
@@ -247,7 +275,7 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
     /// How many requests may run at once, as of now. For an adaptive queue it is the sum over the routes
     /// that have a limit, or `max_concurrency` while none has.
     pub fn limit(&self) -> usize {
-        match self.gate.is_adaptive() {
+        match self.gate.is_adaptive() || self.options.observes {
             true => self.gate.update(|state, effects| {
                 state.catch_up(Moment::now(), effects);
                 state.limit()

@@ -13,8 +13,8 @@ use super::{
     state::Entered,
 };
 use crate::{
-    context::{limit::Limit, timer::Timer},
-    deadline::{Deadline, clock::Moment, error::Error, kind::ErrorKind},
+    context::{ledger::Spending, limit::Limit, timer::Timer},
+    deadline::{Deadline, account::Activity, clock::Moment, error::Error, kind::ErrorKind},
     telemetry::{metric::Metric, site::Site},
     util::sync::register,
 };
@@ -51,10 +51,11 @@ impl Admission {
             Ok(match state.enter(arrival, route, key, options, &gate.slots, effects)? {
                 Entered::Running(claim) => Self::Run(Slot { gate, claim, yields: false }),
                 Entered::Waiting { index, patience } => {
-                    let look = patience.map(|it| {
-                        Box::new((Deadline::on(at).plus(it.max(SOONEST)), Timer::default()))
-                    });
-                    Self::Wait(Place { gate: Some(gate), index, site, since: at, deadline, look })
+                    let look = patience
+                        .map(|it| (Deadline::on(at).plus(it.max(SOONEST)), Timer::default()));
+                    let extras =
+                        look.map(|look| Box::new(Extras { look: Some(look), spending: None }));
+                    Self::Wait(Place { gate: Some(gate), index, site, since: at, deadline, extras })
                 }
             })
         });
@@ -64,10 +65,17 @@ impl Admission {
         })?;
         match &mut admission {
             Self::Run(Slot { claim, yields, .. }) => {
-                *yields =
-                    claim.seat.is_some_and(|it| it.is_limited || gate.lag.is_lagging(deadline, at));
+                *yields = !options.observes
+                    && claim
+                        .seat
+                        .is_some_and(|it| it.is_limited || gate.lag.is_lagging(deadline, at));
             }
-            Self::Wait(_) => site.adjust(Metric::QueueDepth, 1.0),
+            Self::Wait(place) => {
+                if let Some(spending) = Spending::begin(site.name(), Activity::Waiting, at) {
+                    place.extras.get_or_insert_default().spending = Some(spending);
+                }
+                site.adjust(Metric::QueueDepth, 1.0);
+            }
         }
         Ok(admission)
     }
@@ -99,8 +107,14 @@ pub(super) struct Place {
     site: Site,
     since: Moment,
     deadline: Option<Deadline>,
-    /// When to [look for room](Self::look_for_room) next.
-    look: Option<Box<(Deadline, Timer)>>,
+    extras: Option<Box<Extras>>,
+}
+
+#[derive(Default)]
+struct Extras {
+    /// When to [look for room](Place::look_for_room) next.
+    look: Option<(Deadline, Timer)>,
+    spending: Option<Spending>,
 }
 
 impl Place {
@@ -138,7 +152,9 @@ impl Place {
     /// Time alone can give a flow room, and a limiter has no timer. So when no request comes or goes, its
     /// waiters tell it the time. Each does so at twice its wait, so that a long line does not keep waking.
     fn look_for_room(&mut self, cx: &mut Context<'_>) {
-        let (Some(gate), Some((at, timer))) = (&self.gate, self.look.as_deref_mut()) else {
+        let (Some(gate), Some((at, timer))) =
+            (&self.gate, self.extras.as_mut().and_then(|it| it.look.as_mut()))
+        else {
             return;
         };
         // A waiter that expires first tells the time by leaving.

@@ -15,10 +15,16 @@ use super::{
     turn::{Hold, Terms, Turn},
 };
 use crate::{
-    context::{current, limit::Limit, observer},
-    deadline::{error::Error, request::HasDeadline, sources::BoxError},
+    context::{
+        current,
+        ledger::Ledger,
+        limit::{Limit, Rule},
+        observer,
+    },
+    deadline::{earliest, error::Error, request::HasDeadline, sources::BoxError},
     kit::{call::Call, entry::Admitted, guarded::Guarded, notes::Notes, stack::Above},
     policy::key::KeyOf,
+    telemetry::site::Site,
 };
 
 /// The service that [`QueueLayer`] makes.
@@ -44,9 +50,19 @@ impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
     where
         K: KeyOf<Req>,
     {
-        let admitted = self.layer.entry.admit(request)?;
-        let (Limit { site, since: at, deadline, .. }, priority) =
+        let QueueLayer { entry, options, label_routes, .. } = &*self.layer;
+        let site = if *label_routes { labelled(entry.site, request) } else { entry.site };
+        let admitted = match options.observes {
+            true => entry.observe(site, request, None)?,
+            false => entry.admit_at(site, Rule::INHERIT, request, None)?,
+        };
+        let (Limit { since: at, mut deadline, .. }, priority) =
             (admitted.limit(), admitted.priority());
+        if options.observes {
+            // It judges by the deadline that a receiver would have set.
+            let observed = Ledger::current().and_then(|it| it.observed()?.deadline);
+            deadline = earliest(earliest(deadline, request.read_deadline()), observed);
+        }
         let deadline = deadline.filter(|_| !BACKGROUND);
         let arrival = Arrival { site, at, deadline, priority, is_background: BACKGROUND };
         let terms = Terms {
@@ -77,12 +93,21 @@ impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
             return Admission::enter(gate, arrival, id.map(|id| (id, &route as _)), key, options);
         }
         if key.is_none()
+            && !options.observes
             && let Some(admission) = Admission::try_run(gate)
         {
             return Ok(admission);
         }
         Admission::enter(gate, arrival, None, key, options)
     }
+}
+
+/// `site`, with the route of `request` as a label.
+fn labelled(site: Site, request: &impl HasDeadline) -> Site {
+    let matched = request.target().matched.map(|it| it.1);
+    matched
+        .or_else(|| current::receiver_site()?.route_label())
+        .map_or(site, |route| site.route(route))
 }
 
 impl<S, Req, K> Service<Req> for Queue<S, false, K>

@@ -17,6 +17,7 @@ use super::{
 use crate::{
     deadline::clock::{Moment, nanos},
     policy::latency::Latency,
+    telemetry::metric::Metric,
 };
 
 /// The key of the waiters that there is no room to tell apart. They have one share between them.
@@ -30,6 +31,14 @@ pub(super) struct Limits {
     /// How many requests may run in all, and how many may wait.
     pub(super) max: usize,
     pub(super) capacity: usize,
+    /// Every request runs at once, and those that would not have are counted.
+    pub(super) observes: bool,
+}
+
+impl Limits {
+    pub(super) fn slots(self) -> usize {
+        if self.observes { usize::MAX } else { self.max }
+    }
 }
 
 pub(super) struct State {
@@ -82,8 +91,11 @@ impl State {
     #[cfg(feature = "serde")]
     pub(super) fn set_limits(&mut self, limits: Limits, slots: &Slots, effects: &mut Effects) {
         (self.limits, self.is_capped) = (limits, true);
+        if limits.observes {
+            self.flows.lift_all(Moment::now());
+        }
         self.dispatch(SHARED, slots, Moment::now(), effects);
-        self.report(effects);
+        self.catch_up(Moment::now(), effects);
     }
 
     /// The sum of the limits of the flows that have one, or the cap on the total if none has.
@@ -100,7 +112,7 @@ impl State {
     #[inline]
     fn has_room(&mut self, flow: usize, now: Moment) -> bool {
         let limiter = &mut self.flows.all[flow].limiter;
-        self.limits.min.is_none_or(|min| limiter.has_room(min, now))
+        self.limits.min.is_none_or(|min| self.limits.observes || limiter.has_room(min, now))
     }
 
     /// Takes a slot if one is free, or else a place in line.
@@ -128,6 +140,9 @@ impl State {
             self.review(flow, now, effects);
             self.dispatch(flow, slots, now, effects);
         }
+        if self.limits.observes {
+            self.observe(arrival, flow, options, slots, effects);
+        }
         let class = Class { flow, priority, key };
         if self.line.backlog(flow).len == 0 && self.has_room(flow, now) && slots.take_or_contend() {
             return Ok(Entered::Running(self.claim(class, is_timed, false, now)));
@@ -139,6 +154,26 @@ impl State {
         limiter.delay(now);
         let patience = self.limits.min.map(|_| limiter.patience());
         Ok(Entered::Waiting { index: index?, patience })
+    }
+
+    /// Counts a request that would have had to wait, or found the line full, with as many running as do.
+    #[cold]
+    fn observe(
+        &self,
+        arrival: &Arrival,
+        flow: usize,
+        options: &Options,
+        slots: &Slots,
+        effects: &mut Effects,
+    ) {
+        let Limits { max, capacity, .. } = self.limits;
+        let room = capacity.saturating_add(if options.fail_fast { 0 } else { options.max_blocked });
+        let (site, metric) = match slots.in_use().checked_sub(max) {
+            Some(waiting) if waiting >= room => (arrival.site, Metric::ObservedRefused),
+            None if !self.flows.all[flow].limiter.is_troubled(arrival.at) => return,
+            _ => (arrival.site, Metric::ObservedDelayed),
+        };
+        effects.reports.push(Box::new(move || site.count(metric)));
     }
 
     /// Counts a slot that has been taken against its key and its flow.
@@ -200,6 +235,9 @@ impl State {
     /// Has the limiter of `flow` make any decision that is due.
     fn review(&mut self, flow: usize, now: Moment, effects: &mut Effects) {
         if self.flows.all[flow].limiter.is_due(self.line.backlog(flow).len > 0, now) {
+            if self.limits.observes {
+                return self.flows.all[flow].limiter.observe(now);
+            }
             self.flows.decide(flow, now);
             // Other flows may have got room.
             self.is_capped = true;

@@ -9,12 +9,13 @@ use super::{
 };
 use crate::{
     deadline::priority::Priority,
+    kit::report::OnTimeout,
     kit::{detach::Detacher, entry::Entry},
-    telemetry::report::OnTimeout,
+    telemetry::log::ExpiryLog,
     wire::{
         dialect::{self, Dialect},
         path::PathPattern,
-        responder::{Render, render_errors_method},
+        responder::{Custom, answer_methods},
         switch::Switch,
     },
 };
@@ -26,13 +27,16 @@ pub struct ReceiverDeadlineLayer {
     pub(super) entry: Entry,
     settings: RouteSettings,
     /// Longest path first.
-    routes: Vec<(PathPattern, RouteSettings)>,
+    pub(super) routes: Vec<(PathPattern, RouteSettings)>,
     pub(super) dialects: Cow<'static, [Dialect]>,
     pub(super) strict: bool,
     pub(super) switch: Option<Switch>,
     pub(super) detacher: Detacher,
     pub(super) on_timeout: Option<OnTimeout>,
-    pub(super) render: Option<Render>,
+    pub(super) custom: Option<Arc<Custom>>,
+    pub(super) log: Arc<ExpiryLog>,
+    pub(super) observe_only: bool,
+    pub(super) label_routes: bool,
 }
 
 impl ReceiverDeadlineLayer {
@@ -47,7 +51,10 @@ impl ReceiverDeadlineLayer {
             switch: None,
             detacher: Detacher::new(),
             on_timeout: None,
-            render: None,
+            custom: None,
+            log: Arc::default(),
+            observe_only: false,
+            label_routes: false,
         }
     }
 
@@ -187,7 +194,17 @@ impl ReceiverDeadlineLayer {
         self
     }
 
-    render_errors_method!();
+    /// Whether the layer only counts and logs the requests that it would have refused or cut short. The service
+    /// then runs as it would without the layer, with no deadline. Errors from below are still answered, and a
+    /// [`shutdown`](Self::shutdown) still works. See [rolling it out](crate::guide::rolling_out). Default: `false`.
+    #[must_use]
+    pub fn observe_only(mut self, observe_only: bool) -> Self {
+        self.observe_only = observe_only;
+        self
+    }
+
+    label_routes_method!();
+    answer_methods!();
     on_timeout_method!();
     shutdown_method!();
     name_method!("receiver");
@@ -218,6 +235,7 @@ impl ReceiverDeadlineLayer {
     /// Takes over the state of the layer that it replaces.
     pub(crate) fn succeed(&mut self, old: &Self) {
         self.detacher.succeed(&old.detacher);
+        self.log = old.log.clone();
     }
 
     /// Like `layer`, with no copy of the settings.

@@ -36,8 +36,10 @@
 //! goes on.
 
 mod envoy;
+mod exchange;
 mod future;
 mod layer;
+mod observe;
 mod rival;
 mod route;
 mod service;

@@ -13,14 +13,16 @@ use tower_service::Service;
 
 use super::{
     envoy::{self, Progress},
-    future::{Exchange, ResponseFuture, Work},
+    exchange::Exchange,
+    future::{ResponseFuture, Work},
     layer::ReceiverDeadlineLayer,
+    observe::Observed,
     rival::Rival,
     route::Resolved,
 };
 use crate::{
     context::{
-        limit::{Arriving, Rule},
+        limit::{Arriving, Limit, Rule},
         record::Received,
         scope::Scope,
     },
@@ -33,6 +35,7 @@ use crate::{
         request::{HasDeadline, store},
         sources::BoxError,
     },
+    kit::report::Report,
     kit::{
         call::Call,
         detach::Detached,
@@ -41,7 +44,12 @@ use crate::{
         guarded::Guarded,
         notes::{Notes, Served},
     },
-    telemetry::{metric::Metric, report::Report, site::Site},
+    telemetry::{
+        log::ExpiryLog,
+        metric::Metric,
+        site::{InFlight, Site},
+    },
+    util::sync::Mutex,
     wire::{
         body::DeadlineBody,
         dialect::{self, MalformedHeader},
@@ -79,11 +87,15 @@ impl ReceiverDeadlineLayer {
         survey: &Survey<'_>,
         settings: &Resolved,
     ) -> (Site, Exchange) {
-        let mut responder = Responder::new(request, survey, self.render.as_ref());
+        let mut responder = Responder::new(request, survey, self.custom.as_ref());
         responder.style.expired_status = settings.expired_status;
         let (protocol, mut site) = (responder.style.protocol, self.entry.site);
         if protocol.is_grpc() {
             site = site.target(request.uri().path());
+        } else if self.label_routes {
+            let matched = request.target().matched.map(|it| it.1);
+            let route = matched.or_else(|| Some(&self.routes[settings.route?].0.text));
+            site = route.map_or(site, |route| site.route(route));
         }
         let span = layer_span!(
             "deadline_receiver",
@@ -96,15 +108,18 @@ impl ReceiverDeadlineLayer {
         let has_rival = protocol == Protocol::Grpc
             && request.version() == Version::HTTP_2
             && survey.shortest().is_some();
-        let exchange = Exchange {
+        let told = (self.on_timeout.as_ref(), ExpiryLog::is_on().then_some(&self.log));
+        let mut exchange = Exchange {
             responder,
             caller: None,
             timeout_body: !settings.rule.head_only,
             has_envoy: survey.envoy.is_some(),
             is_head: request.method() == Method::HEAD,
             rival: has_rival.then(|| Box::new(Rival::new())),
-            report: Report::new(site, self.on_timeout.as_ref(), || request.call_info(), span),
+            report: Report::new(site, told, || request.call_info(), span),
+            observed: None,
         };
+        exchange.report.in_flight = InFlight::at(site);
         (site, exchange)
     }
 
@@ -115,13 +130,15 @@ impl ReceiverDeadlineLayer {
         request: &mut Request<B>,
         settings: &Resolved,
     ) -> (Exchange, Result<Accepted, BoxError>) {
-        let obeys = settings.inherit && self.switch.as_ref().is_none_or(Switch::is_on);
+        let is_on = self.switch.as_ref().is_none_or(Switch::is_on);
+        let obeys = settings.inherit && is_on;
         let mut survey = Survey::of(request.headers(), if obeys { &self.dialects } else { &[] });
         let ((site, mut exchange), now) =
             (self.open_exchange(request, &survey, settings), Moment::now());
-        if let Some(header) =
-            survey.malformed.take().and_then(|it| self.malformed(*it, site, &exchange.report))
-        {
+        let refusal =
+            survey.malformed.take().and_then(|it| self.malformed(*it, site, &exchange.report));
+        let is_malformed = refusal.is_some();
+        if let Some(header) = refusal.filter(|_| !self.observe_only) {
             return (exchange, Err(header));
         }
         if let Some((time, _)) = survey.shortest() {
@@ -131,13 +148,7 @@ impl ReceiverDeadlineLayer {
         }
         exchange.caller = survey.caller.map(|(time, _)| Deadline::on(now.plus_nanos(time)));
         let envoy = survey.envoy.map(|(time, _)| (time, envoy::progress(request)));
-        let priority = match survey.has_priority {
-            true => grant_priority(request.headers_mut(), settings, obeys),
-            false => settings.priority,
-        };
-        if !obeys {
-            dialect::strip(request.headers_mut(), &self.dialects);
-        }
+        let has_priority = survey.has_priority;
         let mut arriving = match settings.inherit {
             true => Arriving::new(Deadline::current(), request.deadline(), exchange.caller),
             false => Arriving::default(),
@@ -149,26 +160,34 @@ impl ReceiverDeadlineLayer {
         if exchange.caller.is_none() {
             arriving.deadline = earliest(arriving.deadline, envoys);
         }
-        let admitted = match settings.rule.apply(site, arriving, now) {
-            Ok((mut limit, body)) => {
-                limit.deadline = earliest(limit.deadline, envoys);
-                limit.is_own = limit.deadline != limit.arrived;
-                store(request.extensions_mut(), limit.deadline);
-                request.extensions_mut().insert(Served);
-                let received = Received::new(
-                    settings.route,
-                    request.uri().authority().map(|it| (it.host(), it.port_u16())),
-                );
-                self.entry.accept(
-                    request,
-                    (limit, body),
-                    !settings.inherit,
-                    priority,
-                    Some(received),
-                )
-            }
-            Err(error) => Err(error),
+        let limit = settings.rule.apply(site, arriving, now).map(|(mut limit, body)| {
+            limit.deadline = earliest(limit.deadline, envoys);
+            limit.is_own = limit.deadline != limit.arrived;
+            (limit, body)
+        });
+        let mut received = Received::new(
+            settings.route,
+            request.uri().authority().map(|it| (it.host(), it.port_u16())),
+        );
+        received.is_switched_off = !is_on;
+        if self.observe_only {
+            let limit = limit.ok().filter(|_| !is_malformed);
+            let accepted = self.observe(request, &mut exchange, (site, limit), received);
+            return (exchange, accepted);
+        }
+        let priority = match has_priority {
+            true => grant_priority(request.headers_mut(), settings, obeys),
+            false => settings.priority,
         };
+        if !obeys {
+            dialect::strip(request.headers_mut(), &self.dialects);
+        }
+        let admitted = limit.and_then(|limit| {
+            store(request.extensions_mut(), limit.0.deadline);
+            request.extensions_mut().insert(Served);
+            self.entry.accept(request, limit, !settings.inherit, priority, Some(received))
+        });
+        exchange.report.account_for(admitted.as_ref().ok().map(|it| &it.guard.scope));
         let accepted = match admitted {
             Ok(mut admitted) => {
                 if settings.rule.min_timeout.is_none() || settings.run_to_end {
@@ -187,6 +206,33 @@ impl ReceiverDeadlineLayer {
             }
         };
         (exchange, accepted)
+    }
+
+    /// Lets a request in as it is. It would have had `limit`, or with none have been refused.
+    #[cold]
+    fn observe<B>(
+        &self,
+        request: &mut Request<B>,
+        exchange: &mut Exchange,
+        (site, limit): (Site, Option<(Limit, Option<Deadline>)>),
+        received: Received,
+    ) -> Result<Accepted, BoxError> {
+        request.extensions_mut().insert(Served);
+        let admitted = self.entry.observe(site, request, Some(received))?;
+        let (ledger, caller) = (admitted.guard.scope.ledger(), exchange.caller);
+        let body = limit.and_then(|it| it.1);
+        let body =
+            Limit { deadline: body, arrived: caller, is_own: body != caller, ..admitted.limit() };
+        match limit.zip(ledger.as_ref()) {
+            Some(((limit, _), ledger)) => ledger.set_observed(limit),
+            None => site.count(Metric::ObservedRefused),
+        }
+        let (call, log, limit) =
+            (request.call_info(), self.log.clone(), Mutex::new(limit.map(|it| it.0)));
+        exchange.observed = Some(Arc::new(Observed { call, log, ledger, caller, limit, body }));
+        exchange.rival = None;
+        exchange.report.mute();
+        Ok(Accepted { admitted, after_upload: None })
     }
 
     /// Reports `header`, and gives the refusal if it earns one.
@@ -311,7 +357,9 @@ where
         let settings = layer.settings_for(|| request.uri().path());
         let (exchange, accepted) = layer.receive(&mut request, &settings);
         let work = match accepted {
-            Ok(Accepted { admitted, after_upload: None }) if !settings.run_to_end => {
+            Ok(Accepted { admitted, after_upload: None })
+                if !settings.run_to_end || layer.observe_only =>
+            {
                 let (site, _entered) = (admitted.guard.limit.site, exchange.report.enter());
                 admitted.run(|| Either::Left(Call::start_as(true, inner, request, site)))
             }

@@ -68,7 +68,7 @@ impl Backoff {
         let spread = |wait| scale(wait, 1.0 + self.jitter * draw.abs());
         let (least, wait) = match again {
             Again::Never | Again::Final | Again::Forbidden => return Err(Metric::GiveUpPushback),
-            Again::Unprocessed => (backoff, backoff),
+            Again::Unprocessed(_) => (backoff, backoff),
             Again::AtLeast(asked) => (asked.max(backoff), spread(asked).max(backoff)),
             Again::Growing(asked) => {
                 progress.pushbacks = pushbacks + 1;

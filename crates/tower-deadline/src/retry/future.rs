@@ -12,8 +12,10 @@ use super::{
     rule::NewHeaders,
 };
 use crate::{
-    context::{limit::Rule, timer::Timer},
-    deadline::{Deadline, request::HasDeadline, sources::BoxError},
+    context::{ledger::Spending, limit::Rule, timer::Timer},
+    deadline::{
+        Deadline, account::Activity, clock::Moment, request::HasDeadline, sources::BoxError,
+    },
     kit::{call::Call, guarded::Guarded, notes::Notes},
     policy::{
         classify::Classify,
@@ -76,7 +78,7 @@ pin_project! {
             #[pin]
             call: F,
         },
-        Waiting { until: Deadline, timer: Timer },
+        Waiting { until: Deadline, is_resend: bool, timer: Timer, _spending: Option<Spending> },
         Fetching { headers: NewHeaders },
         Later { call: Pin<Box<Guarded<F>>> },
     }
@@ -93,11 +95,13 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         loop {
+            let mut then = Then::Send;
             let result = match this.step.as_mut().project() {
                 StepProj::First { call } => Some(ready!(call.poll(cx))),
                 StepProj::Later { call } => Some(ready!(call.as_mut().poll(cx))),
-                StepProj::Waiting { until, timer } => {
+                StepProj::Waiting { until, is_resend, timer, .. } => {
                     ready!(timer.poll(*until, cx));
+                    then = if *is_resend { Then::Resend } else { then };
                     None
                 }
                 StepProj::Fetching { headers } => {
@@ -110,19 +114,25 @@ where
                     None
                 }
             };
-            let then = match result {
-                Some(result) => match this.plan.after::<Req, _>(&result) {
+            if let Some(result) = result {
+                then = match this.plan.after::<Req, _>(&result) {
                     Some(then) => then,
                     None => return Poll::Ready(this.plan.nature.conclude(result)),
-                },
-                None => Then::Send,
-            };
+                };
+            }
             this.step.set(match then {
                 Then::Send | Then::Resend => {
                     let is_resend = matches!(then, Then::Resend);
                     Step::Later { call: Box::pin(send_again(this.plan, this.service, is_resend)) }
                 }
-                Then::Wait(until) => Step::Waiting { until, timer: Timer::default() },
+                Then::Wait(until, is_resend) => {
+                    let _spending = Spending::begin(
+                        this.plan.layer.entry.site.name(),
+                        Activity::BackingOff,
+                        Moment::now(),
+                    );
+                    Step::Waiting { until, is_resend, timer: Timer::default(), _spending }
+                }
                 Then::Fetch(headers) => Step::Fetching { headers },
             });
         }
@@ -131,7 +141,7 @@ where
 
 #[cold]
 fn send_again<S, C, O>(
-    plan: &Plan<C, O>,
+    plan: &mut Plan<C, O>,
     service: &mut S,
     is_resend: bool,
 ) -> Guarded<Call<S, O::Attempt>>
@@ -139,14 +149,13 @@ where
     S: Service<O::Attempt, Error: Into<BoxError>> + Clone,
     O: Original<Attempt: HasDeadline>,
 {
+    plan.sent = Moment::now();
     let (layer, previous) = (&plan.layer, plan.progress.attempts - 1);
     let Some(mut request) = plan.original.as_ref().and_then(|it| it.attempt(previous)) else {
         return Guarded::refused(ReplayError);
     };
     let cap = if previous == 0 { Duration::ZERO } else { layer.backoff.later_attempt_timeout };
-    if is_resend {
-        Notes::write(&mut request, |notes| notes.is_resent = true);
-    }
+    Notes::write(&mut request, |notes| notes.repeat(is_resend, previous));
     // A stream's limits are for a timeout to set. With none, this cap covers the body all the same.
     let rule = Rule { head_only: true, ..Rule::capped(cap) };
     match layer.entry.admit_at(layer.entry.site, rule, &mut request, None) {

@@ -15,6 +15,7 @@ use crate::{
         classify::{Classifier, Verdict},
         preset::{Preset, preset_methods},
         repeat::REPLAY_LIMIT,
+        resend::Line,
     },
     util::callback::Callback,
 };
@@ -26,6 +27,9 @@ pub struct RetryLayer<C = Preset> {
     pub(super) classifier: C,
     pub(super) backoff: Backoff,
     pub(super) budget: Option<Arc<Budget>>,
+    /// A throttle that does not limit this layer, but that its successes refill.
+    pub(super) refills: Option<Arc<Budget>>,
+    pub(super) line: Arc<Line>,
     pub(super) replay_limit: usize,
     pub(super) rule: Option<RuleFn>,
     pub(super) on_retry: Option<OnRetry>,
@@ -94,6 +98,8 @@ impl<C> RetryLayer<C> {
             classifier,
             backoff: Backoff::default(),
             budget: Some(Arc::default()),
+            refills: None,
+            line: Arc::default(),
             replay_limit: REPLAY_LIMIT,
             rule: None,
             on_retry: None,
@@ -237,8 +243,17 @@ impl RetryLayer {
         Retry { inner, layer: self.clone() }
     }
 
-    /// By a gRPC service config: it repeats only these `codes`, and has no budget but the `throttle`.
-    pub(crate) fn for_codes(codes: &[u8], throttle: Option<Arc<Budget>>) -> Self {
-        Self { budget: throttle, ..Self::with(Preset::grpc_codes(codes)) }
+    /// By a gRPC service config: it repeats only these `codes`, and has no budget but a [throttle](Self::throttled).
+    pub(crate) fn for_codes(codes: &[u8]) -> Self {
+        Self { budget: None, ..Self::with(Preset::grpc_codes(codes)) }
+    }
+
+    /// For a server that has this `throttle`. If the call `is_hedged` under it, the hedge keeps the count.
+    pub(crate) fn throttled(mut self, throttle: &Arc<Budget>, is_hedged: bool) -> Self {
+        match self.classifier.is_service_configs {
+            true => self.budget = Some(throttle.clone()),
+            false => self.refills = (!is_hedged).then(|| throttle.clone()),
+        }
+        self
     }
 }

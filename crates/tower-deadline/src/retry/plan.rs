@@ -10,10 +10,12 @@ use super::{
     rule::{Attempt, NewHeaders, Wish},
 };
 use crate::{
-    deadline::{Deadline, clock::Moment, kind::ErrorKind, sources::BoxError},
+    context::ledger,
+    deadline::{Deadline, clock::Moment, earliest, kind::ErrorKind, sources::BoxError},
     policy::{
-        classify::{Again, Classify, Nature},
-        repeat::{MAX_RESENDS, Original},
+        classify::{Again, Classify, Health, Nature},
+        repeat::Original,
+        resend::Resends,
     },
     telemetry::metric::Metric,
     wire::pushback,
@@ -23,7 +25,8 @@ use crate::{
 pub(super) enum Then {
     Send,
     Resend,
-    Wait(Deadline),
+    /// Then it is a resend if that is set.
+    Wait(Deadline, bool),
     Fetch(NewHeaders),
 }
 
@@ -32,7 +35,9 @@ pub(super) struct Plan<C, O> {
     pub(super) original: Option<O>,
     pub(super) nature: Nature,
     pub(super) progress: Progress,
-    pub(super) resends: u8,
+    pub(super) resends: Resends,
+    /// When the latest attempt began.
+    pub(super) sent: Moment,
 }
 
 impl<C, O: Original> Plan<C, O> {
@@ -44,10 +49,18 @@ impl<C, O: Original> Plan<C, O> {
     {
         let (again, health) = self.layer.classifier.judge(self.nature, result);
         self.layer.budget.iter().for_each(|budget| budget.observe(again, health));
+        if result.is_ok() {
+            self.layer.line.answered();
+        }
+        if let Some(throttle) = self.layer.refills.as_ref().filter(|_| again == Again::Never) {
+            throttle.observe(again, health);
+        }
         if matches!(again, Again::Never | Again::Final) && self.layer.rule.is_none() {
             return None;
         }
-        self.decide(again, result.as_ref().map(C::response_head))
+        let then = self.decide(again, result.as_ref().map(C::response_head))?;
+        result.as_ref().err().into_iter().for_each(|error| ledger::forget(&**error));
+        Some(then)
     }
 
     #[cold]
@@ -67,13 +80,31 @@ impl<C, O: Original> Plan<C, O> {
             layer.entry.site.count(reason);
             layer.on_retry.iter().for_each(|callback| (callback.0)(&attempt, wait));
         };
-        if again == Again::Unprocessed
-            && self.resends < MAX_RESENDS
-            && original.is_some_and(O::recall)
-        {
-            self.resends += 1;
-            announce(Metric::RetryUnprocessed, Duration::ZERO);
-            return Some(Then::Resend);
+        let is_unprocessed = matches!(again, Again::Unprocessed(_));
+        if let Again::Unprocessed(why) = again {
+            let elapsed = Some(layer.backoff.max_elapsed).filter(|it| !it.is_zero());
+            let until = earliest(
+                Deadline::current(),
+                elapsed.map(|it| Deadline::on(self.progress.started).plus(it)),
+            );
+            let next = || {
+                self.resends
+                    .next(why, &layer.line, until)
+                    .filter(|_| original.is_some_and(O::recall))
+            };
+            match self.nature.resend((why, self.sent), next) {
+                Ok(start) => {
+                    let wait = start.remaining();
+                    announce(Metric::RetryUnprocessed, wait);
+                    return Some(if wait.is_zero() {
+                        Then::Resend
+                    } else {
+                        Then::Wait(start, true)
+                    });
+                }
+                Err(paid) => again = paid,
+            }
+            layer.budget.iter().for_each(|budget| budget.observe(again, Health::Unknown));
         }
 
         let kind = result.err().and_then(|error| ErrorKind::of(&**error));
@@ -103,9 +134,9 @@ impl<C, O: Original> Plan<C, O> {
             (Err(_), _) => Metric::RetryError,
         };
         announce(reason, start.remaining_at(now));
-        self.nature.is_duplicated |= again != Again::Unprocessed;
+        self.nature.is_duplicated |= !is_unprocessed;
         self.progress.attempts += 1;
-        Some(headers.map_or(Then::Wait(start), Then::Fetch))
+        Some(headers.map_or(Then::Wait(start, false), Then::Fetch))
     }
 }
 

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     deadline::sources::BoxError,
-    kit::{call::Call, guarded::Guarded},
+    kit::{call::Call, guarded::Guarded, notes::Notes},
     policy::{
         classify::Classify,
         preset::Preset,
@@ -59,9 +59,17 @@ where
         }
         let progress =
             Progress { started: admitted.limit().since, attempts: 1, step: 0, pushbacks: 0 };
+        Notes::charge(&mut request, None);
         let may_repeat = !layer.is_absent && (C::IS_PRESET || layer.backoff.max_attempts > 1);
         let (first, original) = request.split(may_repeat.then_some(layer.replay_limit));
-        let plan = Plan { layer: layer.clone(), original, nature, progress, resends: 0 };
+        let plan = Plan {
+            layer: layer.clone(),
+            original,
+            nature,
+            sent: progress.started,
+            progress,
+            resends: Default::default(),
+        };
         // A layer below may refuse a call that it was ready for. What it has reserved then goes with the future.
         let mut service = self.inner.clone();
         ResponseFuture::new(admitted.run(|| {

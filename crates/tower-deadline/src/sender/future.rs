@@ -19,8 +19,8 @@ use crate::{
         observer::{Observer, Observers},
     },
     deadline::{Deadline, clock::Moment, error::Error, sources::BoxError},
+    kit::report::Report,
     kit::{guarded::Guarded, notes::Streaming},
-    telemetry::report::Report,
     wire::{
         answer,
         body::{

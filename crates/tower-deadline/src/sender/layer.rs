@@ -4,8 +4,8 @@ use tower_layer::Layer;
 
 use super::service::SenderDeadline;
 use crate::{
+    kit::report::OnTimeout,
     kit::{detach::Detacher, entry::Entry, readiness::Readiness},
-    telemetry::report::OnTimeout,
     wire::{dialect::Dialect, switch::Switch},
 };
 
@@ -102,14 +102,15 @@ impl<S> Layer<S> for SenderDeadlineLayer {
     }
 }
 
-#[cfg(feature = "serde")]
 impl SenderDeadlineLayer {
     /// Takes over the state of the layer that it replaces.
+    #[cfg(feature = "serde")]
     pub(crate) fn succeed(&mut self, old: &Self) {
         self.detacher.succeed(&old.detacher);
     }
 
     /// Like `layer`, with no copy of the settings.
+    #[cfg(any(feature = "serde", feature = "reqwest"))]
     pub(crate) fn shared<S>(self: &Arc<Self>, inner: S) -> SenderDeadline<S> {
         SenderDeadline { inner, layer: self.clone(), readiness: Default::default() }
     }

@@ -16,14 +16,19 @@ use super::{
     layer::SenderDeadlineLayer,
 };
 use crate::{
-    context::limit::{Limit, Rule},
+    context::{
+        ledger::Ledger,
+        limit::{Limit, Rule},
+    },
     deadline::{
-        Deadline, earliest,
+        Deadline,
+        account::Activity,
+        earliest,
         request::{self, HasDeadline},
         sources::BoxError,
     },
+    kit::report::Report,
     kit::{notes::Notes, readiness::Readiness, stack::Above},
-    telemetry::report::Report,
     wire::{body::DeadlineBody, dialect, priority, protocol::Protocol, switch::Switch},
 };
 
@@ -92,10 +97,18 @@ impl<S> SenderDeadline<S> {
         // The check and the header use one reading of the clock, so no time can pass between them.
         let Limit { deadline, since: now, .. } = admitted.limit();
         exchange.keeper = Keeper::new(&self.layer, deadline);
+        let (mut ledger, mut name, mut attempt) = (Ledger::current(), site.name(), 1);
         Notes::read(&mut request, |notes| {
             (exchange.observers, exchange.streaming) =
                 (mem::take(&mut notes.observers), notes.streaming.take().map(Box::new));
+            ledger = ledger.take().or_else(|| notes.ledger.open());
+            name = notes
+                .timeout_name
+                .filter(|it| name == "sender" && *it != "timeout")
+                .unwrap_or(name);
+            attempt += notes.earlier_attempts;
         });
+        exchange.report.keep(ledger.map(|it| it.spend((name, Activity::Calling), attempt, now)));
         exchange.observers.iter().filter_map(Weak::upgrade).for_each(|observer| observer.sent());
         let propagates = layer.propagate && layer.switch.as_ref().is_none_or(Switch::is_on);
         if let priority @ Some(_) = admitted.guard.scope.priority() {

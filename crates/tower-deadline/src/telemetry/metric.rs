@@ -1,11 +1,11 @@
 //! Every series that this crate reports.
 
 macro_rules! metrics {
-    ($($variant:ident = $name:literal $({$label:ident = $value:literal})?,)*) => {
-        /// A metric's name, with the value of its `reason` or `state` label if it has one.
+    ($($(#[$attribute:meta])* $variant:ident = $name:literal $({$label:ident = $value:literal})?,)*) => {
+        /// A metric's name, with the value of its `reason`, `state` or `action` label if it has one.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub(crate) enum Metric {
-            $($variant,)*
+            $($(#[$attribute])* $variant,)*
         }
 
         #[cfg(feature = "metrics")]
@@ -34,6 +34,12 @@ metrics! {
     TimedOut = "timeouts_total",
     CallerGone = "callers_gone_total",
     TimeLeft = "time_left_seconds",
+    #[cfg_attr(not(feature = "metrics"), allow(dead_code))]
+    InFlight = "requests_in_flight",
+    ObservedCut = "observed_total" { action = "cut" },
+    ObservedDelayed = "observed_total" { action = "delayed" },
+    ObservedRefused = "observed_total" { action = "refused" },
+    ObservedWaste = "observed_waste_seconds",
     RetryTimeout = "retries_total" { reason = "timeout" },
     RetryError = "retries_total" { reason = "error" },
     RetryResponse = "retries_total" { reason = "response" },
@@ -63,6 +69,7 @@ metrics! {
     CircuitsClosed = "breaker_circuits" { state = "closed" },
     CircuitsOpen = "breaker_circuits" { state = "open" },
     CircuitsHalfOpen = "breaker_circuits" { state = "half_open" },
+    CircuitRefused = "breaker_refusals_total",
     HedgeSent = "hedges_sent_total",
     HedgeWon = "hedges_won_total",
 }
@@ -83,6 +90,10 @@ pub(super) fn describe(key: &metrics::Key) {
         "timeouts_total" => "Requests ended by the layer's own limit",
         "callers_gone_total" => "Requests whose caller left before the response and the deadline",
         "time_left_seconds" => "The time in a request's deadline header",
+        "requests_in_flight" => "Requests whose response has not ended",
+        "observed_total" => "Requests that a layer which only observes would have acted on",
+        "observed_waste_seconds" => "The time that a request ran after its caller's deadline",
+        "breaker_refusals_total" => "Calls that a circuit refused",
         "retries_total" => "Attempts after the first",
         "retry_give_ups_total" => "Retryable failures that were returned",
         "queue_depth" => "Requests that are waiting",

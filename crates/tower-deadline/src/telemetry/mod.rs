@@ -1,5 +1,5 @@
-//! Names, metrics, spans and the `on_timeout` callback.
+//! Names, metrics and the log of expiries.
 
+pub(crate) mod log;
 pub(crate) mod metric;
-pub(crate) mod report;
 pub(crate) mod site;

@@ -47,10 +47,29 @@ impl fmt::Debug for Site {
     }
 }
 
+/// Counts one request as in flight until it is dropped. The default counts none.
+#[derive(Default)]
+pub(crate) struct InFlight(#[cfg(feature = "metrics")] Option<Site>);
+
+#[cfg(not(feature = "metrics"))]
+impl InFlight {
+    pub(crate) fn at(_: Site) -> Self {
+        Self()
+    }
+}
+
 #[cfg(not(feature = "metrics"))]
 impl Site {
     pub(crate) fn target(self, _: &str) -> Self {
         self
+    }
+
+    pub(crate) fn route(self, _: &str) -> Self {
+        self
+    }
+
+    pub(crate) fn route_label(self) -> Option<&'static str> {
+        None
     }
 
     pub(crate) fn count(self, _: Metric) {}
@@ -69,9 +88,9 @@ mod series {
 
     use metrics::{Key, Label, Level, Metadata, with_recorder};
 
-    use super::{Interned, Metric, Site};
+    use super::{InFlight, Interned, Metric, Site};
 
-    /// Distinct `target` labels under one name. The rest share the label `other`.
+    /// Distinct `target` labels under one name, and distinct `route` labels. The rest share the label `other`.
     const MAX_TARGETS: usize = 100;
     const MAX_TARGET_LEN: usize = 200;
 
@@ -79,50 +98,79 @@ mod series {
 
     /// Keys are cached and handles are not, so a recorder that is installed late misses nothing.
     pub(super) struct Series {
-        target: Option<String>,
+        label: Option<(&'static str, String)>,
         keys: [OnceLock<Key>; Metric::COUNT],
-        targets: RwLock<HashMap<String, Site>>,
+        /// Apart, since a caller can make up targets, and must not use up the routes with them.
+        targets: Children,
+        routes: Children,
+    }
+
+    #[derive(Default)]
+    struct Children {
+        by_value: RwLock<HashMap<String, Site>>,
         other: OnceLock<Site>,
     }
 
     impl Series {
-        pub(super) fn new(target: Option<String>) -> Self {
-            Self {
-                target,
-                keys: [const { OnceLock::new() }; Metric::COUNT],
-                targets: RwLock::default(),
-                other: OnceLock::new(),
-            }
+        pub(super) fn new(label: Option<(&'static str, String)>) -> Self {
+            let (targets, routes) = Default::default();
+            Self { label, keys: [const { OnceLock::new() }; Metric::COUNT], targets, routes }
+        }
+    }
+
+    impl InFlight {
+        pub(crate) fn at(site: Site) -> Self {
+            site.adjust(Metric::InFlight, 1.0);
+            Self(Some(site))
+        }
+    }
+
+    impl Drop for InFlight {
+        fn drop(&mut self) {
+            self.0.into_iter().for_each(|site| site.adjust(Metric::InFlight, -1.0));
         }
     }
 
     impl Site {
         /// This site with a gRPC method or a destination as one more label.
         pub(crate) fn target(self, target: &str) -> Self {
-            let Series { targets, other, .. } = &self.0.series;
-            let other = || *other.get_or_init(|| self.child("other"));
+            self.labelled(&self.0.series.targets, ("target", target), is_plain)
+        }
+
+        /// The same with the pattern of an HTTP route, which is the application's own text.
+        pub(crate) fn route(self, route: &str) -> Self {
+            self.labelled(&self.0.series.routes, ("route", route), |_| true)
+        }
+
+        pub(crate) fn route_label(self) -> Option<&'static str> {
+            self.0.series.label.as_ref().filter(|it| it.0 == "route").map(|it| &*it.1)
+        }
+
+        fn labelled(
+            self,
+            children: &Children,
+            (label, value): (&'static str, &str),
+            is_fit: fn(&str) -> bool,
+        ) -> Self {
+            let child = |value: &str| {
+                let series = Series::new(Some((label, value.to_owned())));
+                Self(Box::leak(Box::new(Interned { name: self.name(), series })))
+            };
+            let other = || *children.other.get_or_init(|| child("other"));
             {
-                let targets = targets.read().unwrap_or_else(PoisonError::into_inner);
-                if let Some(site) = targets.get(target) {
+                let known = children.by_value.read().unwrap_or_else(PoisonError::into_inner);
+                if let Some(site) = known.get(value) {
                     return *site;
                 }
-                if targets.len() >= MAX_TARGETS || !is_plain(target) {
+                if known.len() >= MAX_TARGETS || !is_fit(value) {
                     return other();
                 }
             }
-            let mut targets = targets.write().unwrap_or_else(PoisonError::into_inner);
-            if targets.len() >= MAX_TARGETS {
+            let mut known = children.by_value.write().unwrap_or_else(PoisonError::into_inner);
+            if known.len() >= MAX_TARGETS {
                 return other();
             }
-            let entry = targets.entry(target.to_owned());
-            *entry.or_insert_with(|| self.child(target))
-        }
-
-        fn child(self, target: &str) -> Self {
-            Self(Box::leak(Box::new(Interned {
-                name: self.name(),
-                series: Series::new(Some(target.to_owned())),
-            })))
+            *known.entry(value.to_owned()).or_insert_with(|| child(value))
         }
 
         #[inline]
@@ -130,7 +178,7 @@ mod series {
             let series = &self.0.series;
             series.keys[metric as usize].get_or_init(|| {
                 let mut labels = vec![Label::new("layer", self.name())];
-                labels.extend(series.target.clone().map(|it| Label::new("target", it)));
+                labels.extend(series.label.clone().map(|(label, value)| Label::new(label, value)));
                 let key = metric.key(labels);
                 crate::telemetry::metric::describe(&key);
                 key

@@ -8,8 +8,8 @@ use pin_project_lite::pin_project;
 
 use crate::{
     deadline::sources::BoxError,
+    kit::report::Report,
     kit::{detach::Detached, guarded::Guarded},
-    telemetry::report::Report,
 };
 
 pin_project! {
@@ -47,7 +47,7 @@ where
         let mut this = self.project();
         let result = ready!(this.inner.as_mut().poll_work(cx));
         if let (Err(error), Some(guard)) = (&result, this.inner.as_mut().guard()) {
-            guard.limit.report(&**error, this.report);
+            this.report.ended(&**error, &guard.limit);
         }
         this.inner.finish();
         Poll::Ready(result)

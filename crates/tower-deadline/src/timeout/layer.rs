@@ -6,8 +6,8 @@ use super::{readiness::CountReadiness, service::Timeout};
 use crate::{
     context::limit::Rule,
     deadline::clock::nanos,
+    kit::report::OnTimeout,
     kit::{detach::Detacher, entry::Entry, readiness::Readiness},
-    telemetry::report::OnTimeout,
 };
 
 /// Caps the time that a request may take. See the [module](super) for the rules and an example.

@@ -13,6 +13,7 @@ use super::{
 use crate::{
     context::{current, limit::Limit, scope::Scope},
     deadline::{clock::Moment, request::HasDeadline, sources::BoxError},
+    kit::report::Report,
     kit::{
         entry::Admitted,
         guarded::Guarded,
@@ -20,7 +21,6 @@ use crate::{
         readiness::Readiness,
         stack::Above,
     },
-    telemetry::report::Report,
 };
 
 /// The service that [`TimeoutLayer`] makes.
@@ -45,7 +45,8 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
         S: Service<Req>,
     {
         let TimeoutLayer { entry, rule, on_timeout, idle_timeout, .. } = &self.layer;
-        let mut report = Report::new(entry.site, on_timeout.as_ref(), || request.call_info(), None);
+        let mut report =
+            Report::new(entry.site, (on_timeout.as_ref(), None), || request.call_info(), None);
         let rule = rule.for_call(request.read_call_timeout());
         let admitted = entry.admit_at(entry.site, rule, &mut request, None);
         let admitted = match admitted.and_then(|admitted| self.readiness.check(admitted)) {
@@ -67,6 +68,7 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
                 notes.streaming = Some(Streaming { head, body, idle })
             });
         }
+        Notes::charge(&mut request, (!rule.is_total).then(|| entry.site.name()));
         let above = Above { has_timeout: true, ..Above::current() };
         ResponseFuture::new(admitted.run(|| wrap(above.show(|| self.inner.call(request)))), report)
     }

@@ -14,7 +14,7 @@ use super::{
     dialect::MalformedHeader,
     envelope,
     protocol::{
-        Protocol,
+        self, Protocol,
         code::{INTERNAL, INVALID_ARGUMENT},
     },
 };
@@ -58,6 +58,19 @@ pub(crate) fn is_marked(status: StatusCode, headers: &HeaderMap) -> bool {
 pub(crate) fn has_marker(headers: &HeaderMap) -> bool {
     let is_set = |name| headers.get_all(name).iter().any(|value| !value.is_empty());
     is_set(&MARKER) || is_set(&USERVER_MARKER)
+}
+
+/// Has `response` say whether it was the caller's own deadline that ran out. A success says neither.
+pub(crate) fn set_marker<B>(response: &mut Response<B>, style: Style, is_callers: bool) {
+    let is_failure = response.status().as_u16() >= 400
+        || protocol::grpc_status(response.headers()).is_some_and(|code| code != 0);
+    let headers = response.headers_mut();
+    if !(is_callers && is_failure) {
+        return drop([&MARKER, &USERVER_MARKER].map(|name| headers.remove(name)));
+    }
+    let is_userver = style.is_userver && style.protocol == Protocol::Http;
+    headers
+        .insert(if is_userver { &USERVER_MARKER } else { &MARKER }, HeaderValue::from_static("1"));
 }
 
 /// How a caller expects to be told of an error.
@@ -123,8 +136,7 @@ impl Failure {
     /// The whole response, for a request that has had none yet. `echo` is its content type, where an
     /// answer has to repeat that.
     pub(crate) fn response(mut self, style: Style, echo: Option<&HeaderValue>) -> Response<Bytes> {
-        let (Style { protocol, is_userver, expired_status }, literal) =
-            (style, HeaderValue::from_static);
+        let Style { protocol, is_userver, expired_status } = style;
         let (content_type, body) = match protocol {
             Protocol::Grpc | Protocol::GrpcWeb | Protocol::GrpcWebText => {
                 (GRPC.clone(), Bytes::new())
@@ -139,31 +151,35 @@ impl Failure {
         let mut response = Response::new(body);
         if protocol.is_grpc() {
             *response.headers_mut() = self.grpc_headers();
-            if self.expired {
-                response.headers_mut().insert(&MARKER, literal("1"));
-            }
+            set_marker(&mut response, style, self.expired);
         }
         response.headers_mut().insert(CONTENT_TYPE, echo.cloned().unwrap_or(content_type));
         if !matches!(protocol, Protocol::Http | Protocol::ConnectUnary) {
             return response;
         }
 
-        let plain = protocol == Protocol::Http;
-        let (status, marker) = match is_userver && plain && self.expired {
-            true => (498, &USERVER_MARKER),
-            false => (self.row().1, &MARKER),
-        };
+        let plain = protocol == Protocol::Http && self.expired;
+        let status = if is_userver && plain { 498 } else { self.row().1 };
         *response.status_mut() = expired_status
-            .filter(|_| plain && self.expired)
+            .filter(|_| plain)
             .unwrap_or_else(|| StatusCode::from_u16(status).expect("three digits"));
+        self.advise(style, &mut response);
+        response
+    }
+
+    /// Adds the headers by which a caller decides whether to try again.
+    pub(crate) fn advise<B>(&self, style: Style, response: &mut Response<B>) {
         if self.expired {
-            response.headers_mut().insert(marker, literal("1"));
+            set_marker(response, style, true);
         }
         if let Some(wait) = self.retry_after {
             let seconds = wait.as_secs().saturating_add((wait.subsec_nanos() > 0).into());
-            response.headers_mut().insert(RETRY_AFTER, seconds.max(1).into());
+            response.headers_mut().entry(RETRY_AFTER).or_insert(seconds.max(1).into());
         }
-        response
+    }
+
+    pub(crate) fn is_foreign(&self) -> bool {
+        self.foreign
     }
 
     /// The frame that ends a stream which has begun, in the protocols that have one.
@@ -188,7 +204,13 @@ impl Failure {
         for name in [&MARKER, &USERVER_MARKER, &CONTENT_TYPE, &RETRY_AFTER] {
             headers.remove(name);
         }
-        for name in ["content-length", "content-encoding", "grpc-status", "grpc-message"] {
+        for name in [
+            "content-length",
+            "content-encoding",
+            "grpc-status",
+            "grpc-message",
+            "grpc-status-details-bin",
+        ] {
             headers.remove(name);
         }
     }

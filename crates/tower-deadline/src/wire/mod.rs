@@ -8,6 +8,7 @@ pub(crate) mod path;
 pub(crate) mod priority;
 pub(crate) mod protocol;
 pub(crate) mod pushback;
+pub(crate) mod rendered;
 pub(crate) mod request;
 pub(crate) mod responder;
 pub(crate) mod survey;

@@ -1,10 +1,21 @@
 //! The paths that a setting applies to.
 
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode_str;
+
 /// A path and everything under it, in which a `{name}` stands for any one segment.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub(crate) struct PathPattern {
+    pub(crate) text: Box<str>,
     /// `None` is any segment.
     segments: Vec<Option<String>>,
+}
+
+impl PartialEq for PathPattern {
+    fn eq(&self, other: &Self) -> bool {
+        self.segments == other.segments
+    }
 }
 
 impl PathPattern {
@@ -26,7 +37,7 @@ impl PathPattern {
             }
         };
         let segments = rest.trim_end_matches('/').split_terminator('/').map(segment);
-        Ok(Self { segments: segments.collect::<Result<_, _>>()? })
+        Ok(Self { text: path.into(), segments: segments.collect::<Result<_, _>>()? })
     }
 
     /// For a builder's argument.
@@ -40,16 +51,34 @@ impl PathPattern {
 
     pub(crate) fn covers(&self, path: &str) -> bool {
         let mut given = path.split('/').skip(1);
-        self.segments.iter().all(|segment| match (segment, given.next()) {
+        let starts_alike = self.segments.iter().all(|segment| match (segment, given.next()) {
             (Some(segment), Some(given)) => segment == given,
-            (None, Some(given)) => !given.is_empty(),
+            (None, Some(given)) => descent(given) > 0,
             (_, None) => false,
-        })
+        });
+        // A server further on may resolve `..`, and serve a path that is not under this one.
+        let stays_below =
+            |depth: isize, segment| Some(depth + descent(segment)).filter(|it| *it >= 0);
+        starts_alike && (self.segments.is_empty() || given.try_fold(0, stays_below).is_some())
     }
 
     /// Of two patterns that cover a path, the greater applies: the longer, or else the first to
     /// spell a segment out.
     pub(crate) fn precedence(&self) -> impl Ord + use<> {
         (self.segments.len(), self.segments.iter().map(Option::is_some).collect::<Vec<_>>())
+    }
+}
+
+/// The fewest levels that any server takes `segment` to lead down. Some decode it first, take a backslash
+/// for a slash, or leave out what follows a semicolon.
+fn descent(segment: &str) -> isize {
+    let decoded: Cow<'_, [u8]> = percent_decode_str(segment).into();
+    let names = || {
+        let parts = decoded.split(|byte| matches!(byte, b'/' | b'\\'));
+        parts.filter_map(|part| part.split(|byte| *byte == b';').next())
+    };
+    match names().filter(|name| *name == b"..").count() {
+        0 => names().any(|name| !matches!(name, b"" | b".")).into(),
+        climbs => -(climbs as isize),
     }
 }

@@ -21,6 +21,11 @@ pub(crate) mod code {
     pub(crate) const INTERNAL: u8 = 13;
     pub(crate) const UNAVAILABLE: u8 = 14;
     pub(crate) const DATA_LOSS: u8 = 15;
+
+    /// Whether it is one of those that stand for a 5xx status.
+    pub(crate) fn is_server_error(code: u8) -> bool {
+        matches!(code, UNKNOWN | DEADLINE_EXCEEDED | INTERNAL | UNAVAILABLE | DATA_LOSS)
+    }
 }
 
 /// The protocol on top of HTTP.
@@ -79,6 +84,13 @@ impl Protocol {
     #[inline]
     pub(crate) fn has_envelopes(self) -> bool {
         matches!(self, Self::Grpc | Self::GrpcWeb | Self::ConnectStream)
+    }
+
+    /// Whether a response with these `headers` can tell a caller of this protocol what went wrong.
+    pub(crate) fn is_answered_by(self, headers: &HeaderMap) -> bool {
+        matches!(self, Self::Http | Self::ConnectUnary)
+            || Self::of(headers) == self
+            || (self.is_grpc() && headers.contains_key(&GRPC_STATUS))
     }
 
     /// The dialect that this protocol prescribes, or else `plain`.

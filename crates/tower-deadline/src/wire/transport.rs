@@ -18,6 +18,8 @@ pub(crate) enum Transport {
         /// It turned the request away in good order, as it does when it renews a connection.
         is_graceful: bool,
     },
+    /// The server may have had the request's head, but none of its body.
+    BodyUnsent,
     /// The server may have processed the request.
     Broken {
         /// The status that gRPC gives this failure.
@@ -49,6 +51,7 @@ impl Transport {
 fn settle(error: &(dyn StdError + 'static)) -> Option<Transport> {
     #[cfg(feature = "tonic")]
     if error.is::<tonic::ConnectError>() {
+        // tonic makes it of its connector's errors alone, before the request is given to hyper.
         return Some(UNREACHABLE);
     }
     #[cfg(feature = "reqwest")]
@@ -71,6 +74,7 @@ fn settle(error: &(dyn StdError + 'static)) -> Option<Transport> {
 /// hyper-util's client, which reqwest uses too.
 fn from_pool(error: &legacy::Error) -> Option<Transport> {
     if error.is_connect() {
+        // It is from the wait for a connection. The client tries a second only if hyper gave the request back.
         Some(UNREACHABLE)
     } else {
         // A version, method or URI that it refuses. Its other errors all have a source.
@@ -79,9 +83,14 @@ fn from_pool(error: &legacy::Error) -> Option<Transport> {
 }
 
 fn from_hyper(error: &hyper::Error) -> Option<Transport> {
-    if error.is_canceled() || error.is_closed() {
-        // The connection closed before the request was written to it.
+    if error.is_closed() {
+        // A client gets this only from `poll_ready`, before hyper has the request.
         Some(TURNED_AWAY)
+    } else if error.is_canceled() {
+        // Mostly the request was still in hyper's own queue. But hyper gives the same error for the one that it has
+        // handed to h2, and that waits there for a free stream. h2 may yet send that one's head, which is all
+        // that many handlers need. hyper starts on a body only once the stream is open.
+        Some(Transport::BodyUnsent)
     } else if !error.is_user() {
         None
     } else if error.to_string() == "dispatch task is gone" {
@@ -119,6 +128,7 @@ fn from_h2(error: &h2::Error) -> Transport {
 fn from_io(error: &io::Error) -> Option<Transport> {
     use io::ErrorKind::*;
     match error.kind() {
+        // Only `connect` gives it on a stream socket.
         ConnectionRefused => Some(UNREACHABLE),
         ConnectionReset | ConnectionAborted | BrokenPipe | NotConnected | UnexpectedEof => {
             Some(BROKEN)
@@ -137,7 +147,7 @@ pub(crate) fn with_grpc_code(error: BoxError) -> BoxError {
         |it: &(dyn StdError + 'static)| it.is::<tonic::Status>() || it.is::<tonic::ConnectError>();
     let code = match (Transport::of(&*error), ErrorKind::of(&*error)) {
         _ if sources(&*error).any(has_code) => return error,
-        (Some(Transport::Unprocessed { .. }), _) => code::UNAVAILABLE,
+        (Some(Transport::Unprocessed { .. } | Transport::BodyUnsent), _) => code::UNAVAILABLE,
         (_, Some(kind)) => kind.grpc_code(),
         (Some(Transport::Broken { code, .. }), _) => code,
         (Some(Transport::CallersFault) | None, None) => return error,

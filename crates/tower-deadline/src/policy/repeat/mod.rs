@@ -25,8 +25,6 @@ use crate::{
 
 /// The default for `replay_limit`.
 pub(crate) const REPLAY_LIMIT: usize = 4 << 20;
-/// How often one request is sent again at no cost, because no server had processed it.
-pub(crate) const MAX_RESENDS: u8 = 3;
 
 /// What is kept of a request, from which attempts after the first are made.
 ///

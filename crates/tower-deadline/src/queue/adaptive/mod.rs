@@ -64,6 +64,8 @@ pub(super) struct Limiter {
     delayed: f64,
     /// Nothing had ever succeeded by then, so nothing speaks of a crowd.
     was_down: bool,
+    /// In a queue that only observes: until when its latest sign of overload counts.
+    troubled_until: Option<Moment>,
 }
 
 fn duration(seconds: f64) -> Duration {
@@ -84,6 +86,7 @@ impl Limiter {
             limited_since: None,
             delayed: 0.0,
             was_down: false,
+            troubled_until: None,
         }
     }
 
@@ -237,6 +240,27 @@ impl Limiter {
             || self.is_round_over()
             || self.has_come_up()
             || (!has_waiters && self.is_quiet(now))
+    }
+
+    /// In place of [`decide`](Self::decide), for a flow that may not have a limit.
+    pub(super) fn observe(&mut self, now: Moment) {
+        if self.signs.sign.take().is_some() {
+            self.troubled_until =
+                Some(now.plus(duration(self.signs.usual().max(self.signs.deadline))));
+        }
+        self.decide(&Others::default(), now);
+    }
+
+    /// Whether it would have been probed.
+    pub(super) fn is_troubled(&self, now: Moment) -> bool {
+        self.troubled_until > Some(now)
+    }
+
+    #[cfg(feature = "serde")]
+    pub(super) fn lift(&mut self, now: Moment) {
+        if self.law.take().is_some() {
+            self.restart(now);
+        }
     }
 
     /// Sets, changes or lifts the limit.

@@ -30,7 +30,8 @@ use crate::{
         kind::ErrorKind,
         sources::{BoxError, find_source},
     },
-    telemetry::{report::Report, site::Site},
+    kit::report::Report,
+    telemetry::site::Site,
     util::sync::register,
     wire::{answer::Failure, envelope::Envelopes, protocol::Protocol, transport},
 };
@@ -251,7 +252,7 @@ impl Watch {
     pub(super) fn fail(mut self, error: BoxError) -> Result<Frame<Bytes>, BoxError> {
         let limit = self.limit;
         let error = limit.blame(error);
-        limit.report(&*error, &mut self.report);
+        self.report.ended(&*error, &limit);
         if limit.find_in(&*error).is_some() {
             self.scope.cancel(CancelReason::Expired);
         }

@@ -1,0 +1,60 @@
+//! How much time a circuit's calls usually have and need.
+//!
+//! Behind a buffer, the first call to come when a probe is due is the one that has waited longest. It would
+//! run out of its caller's time, which shows nothing of the server, and so would the next.
+
+use std::time::Duration;
+
+use crate::{deadline::clock::Moment, policy::resend::STRANDED};
+
+/// If no call has had enough time for this long, callers allow less than they did.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+#[derive(Debug, Default)]
+pub(super) struct Pace {
+    /// About the most time that recent calls have come with, and the mean time of a success.
+    allowed: Duration,
+    takes: Option<Duration>,
+    /// What a probe has to have.
+    least: Duration,
+    /// Since when calls have had less, and the most that one of them had.
+    short: Option<(Moment, Duration)>,
+}
+
+impl Pace {
+    /// A closed circuit has let in a call that has so much `left`.
+    pub(super) fn admitted(&mut self, left: Option<Duration>) {
+        self.allowed = left.map_or(self.allowed, |left| left.max(self.allowed - self.allowed / 64));
+    }
+
+    pub(super) fn succeeded(&mut self, took: Duration) {
+        self.takes = Some(self.takes.map_or(took, |mean| mean - mean / 8 + took / 8));
+    }
+
+    pub(super) fn opened(&mut self) {
+        let needed = self.takes.map_or(Duration::MAX, |it| it.saturating_mul(2));
+        (self.least, self.short) = (needed.min(self.allowed / 2), None);
+    }
+
+    /// Whether a call that has so much `left` may be a probe.
+    pub(super) fn suffices(&mut self, left: Option<Duration>, now: Moment) -> bool {
+        let left = left.unwrap_or(Duration::MAX);
+        let (since, most) = self.short.get_or_insert((now, left));
+        *most = left.max(*most);
+        if now.since(*since) >= PATIENCE {
+            self.least = self.least.min(*most / 2);
+        }
+        self.short.take_if(|_| left >= self.least).is_some()
+    }
+
+    /// A probe has used up all that it `had`.
+    pub(super) fn ran_out(&mut self, had: Duration) {
+        let most = if had < self.allowed { self.allowed - self.allowed / 4 } else { had / 2 };
+        self.least = self.least.max(had.saturating_mul(2).min(most));
+    }
+
+    /// Whether a call that has so much `left` seems to have waited for an endpoint.
+    pub(super) fn is_stale(&self, left: Option<Duration>) -> bool {
+        left.is_some_and(|left| self.allowed.saturating_sub(left) >= STRANDED)
+    }
+}

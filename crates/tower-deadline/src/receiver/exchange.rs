@@ -1,0 +1,185 @@
+//! What becomes of a handler's response, or of the error in its place.
+
+use std::{mem, ops::ControlFlow, sync::Arc, time::Duration};
+
+use http::Response;
+use http_body::Body;
+
+use super::{observe::Observed, rival::Rival};
+use crate::{
+    context::{current, limit::Limit, scope::Scope},
+    deadline::{Deadline, error::Error, kind::ErrorKind, sources::BoxError},
+    kit::report::Report,
+    wire::{
+        answer::{self, Failure},
+        body::{
+            DeadlineBody,
+            reaper::Reaper,
+            watch::{Source, Watch},
+        },
+        protocol::{self, Protocol, code},
+        rendered::Rendered,
+        responder::{Failed, Responder},
+    },
+};
+
+/// What the receiver remembers of a request while the handler has it.
+pub(super) struct Exchange {
+    pub(super) responder: Responder,
+    /// The deadline in the request's headers, which also covers the response body.
+    pub(super) caller: Option<Deadline>,
+    pub(super) timeout_body: bool,
+    /// Envoy has set a limit, which does not cover the body.
+    pub(super) has_envoy: bool,
+    pub(super) is_head: bool,
+    pub(super) rival: Option<Box<Rival>>,
+    pub(super) report: Report,
+    pub(super) observed: Option<Arc<Observed>>,
+}
+
+impl Exchange {
+    #[inline]
+    pub(super) fn conclude<R: Body>(
+        &mut self,
+        mut response: Response<R>,
+        scope: Scope,
+        limit: Limit,
+        reaper: &Reaper<Response<R>>,
+    ) -> Response<DeadlineBody<R>> {
+        let mut observers = scope.take_observers();
+        if let Some(observed) = self.observed.take() {
+            observers.push(observed);
+            let limit = Limit::inherited(limit.site, None, limit.since);
+            let mut watch = Watch::new(limit, scope, mem::take(&mut self.report), Source::Handler);
+            watch.add(observers.shown(&response), None);
+            return DeadlineBody::watch(response, watch, Protocol::Http, reaper);
+        }
+        let observers = observers.shown(&response);
+        let rendered = response.extensions_mut().remove::<Rendered>();
+        let mut is_told = false;
+        if rendered.is_some() || self.is_server_error(&response) {
+            match self.failure_in(&mut response, rendered, &scope, &limit) {
+                ControlFlow::Break(failed) => return self.fail(failed, scope, limit),
+                ControlFlow::Continue(tells_of_expiry) => is_told = tells_of_expiry,
+            }
+        }
+        if !is_told && limit.arrived.is_some_and(Deadline::is_expired) {
+            self.record_late(&response);
+            let late = Limit::inherited(limit.site, limit.arrived, limit.since).expired();
+            return self.fail(Failed::New(late.into()), scope, limit);
+        }
+        let limit = match self.timeout_body {
+            // The deadline has passed, and the body is what says so.
+            _ if is_told => Limit::inherited(limit.site, None, limit.since),
+            true if self.has_envoy => Limit {
+                deadline: scope.body_deadline(),
+                arrived: self.caller,
+                is_own: scope.body_deadline() != self.caller,
+                ..limit
+            },
+            true => limit,
+            false => Limit::inherited(limit.site, self.caller, limit.since),
+        };
+        let mut watch = Watch::new(limit, scope, mem::take(&mut self.report), Source::Handler);
+        watch.owe(&response, self.is_head);
+        watch.add(observers, None);
+        DeadlineBody::watch(response, watch, self.responder.style.protocol, reaper)
+    }
+
+    #[inline]
+    fn is_server_error<R>(&self, response: &Response<R>) -> bool {
+        response.status().is_server_error()
+            || (self.responder.style.protocol.is_grpc()
+                && protocol::grpc_status(response.headers()).is_some_and(code::is_server_error))
+    }
+
+    /// For a response that is a server error or was `rendered` from an error: breaks with the error to answer
+    /// in its place. Otherwise says whether it is the application's own answer to an expiry.
+    #[cold]
+    fn failure_in<R: Body>(
+        &mut self,
+        response: &mut Response<R>,
+        rendered: Option<Rendered>,
+        scope: &Scope,
+        limit: &Limit,
+    ) -> ControlFlow<Failed, bool> {
+        let is_intact = |it: &Rendered| it.is_intact(response, Some(response.body().size_hint()));
+        let (is_own, rendered) =
+            (rendered.is_some(), rendered.filter(is_intact).map(|it| it.error));
+        if let Some(error) = rendered.clone().filter(|it| ErrorKind::of(&***it).is_some()) {
+            return ControlFlow::Break(Failed::replacing(response, error));
+        }
+        let noted = scope.ledger().and_then(|it| it.expiry());
+        let answered = noted.as_ref().filter(|it| it.is_answered).map(|it| &it.error);
+        // A tonic handler's error is a response by now.
+        #[cfg(feature = "tonic")]
+        let answered = answered.or_else(|| {
+            let status = response.extensions().get::<tonic::Status>();
+            Error::find(status.filter(|it| it.code() == tonic::Code::DeadlineExceeded)?)
+        });
+        let is_server_error = self.is_server_error(response);
+        let is_failure = is_server_error || (is_own && response.status().is_client_error());
+        if let Some(error) = answered.filter(|_| is_failure) {
+            let error = limit.reblame(error).unwrap_or_else(|| error.clone());
+            self.report.ended(&error, limit);
+            let is_callers = error.kind().blames_deadline() && is_callers(&error, limit);
+            answer::set_marker(response, self.responder.style, is_callers);
+            return ControlFlow::Continue(true);
+        }
+        // The handler's own error type has hidden the cause.
+        let own = limit.deadline.filter(|it| it.is_expired()).map(|_| limit.expired());
+        let hidden = own.or(noted.map(|it| it.error)).filter(|_| is_server_error);
+        match hidden.map(|it| Arc::new(it.into())).or(rendered) {
+            Some(error) => ControlFlow::Break(Failed::replacing(response, error)),
+            None => ControlFlow::Continue(false),
+        }
+    }
+
+    /// The answer to a request that never reached the handler.
+    #[cold]
+    pub(super) fn refuse<R>(&self, error: BoxError) -> Response<DeadlineBody<R>> {
+        let responder = &self.responder;
+        match error.downcast_ref() {
+            Some(header) => responder.refuse(Failure::malformed(header, responder.style.protocol)),
+            None => responder.answer(Failed::New(error), true, current::is_in_request()),
+        }
+    }
+
+    #[cold]
+    pub(super) fn fail<R>(
+        &mut self,
+        mut failed: Failed,
+        mut scope: Scope,
+        limit: Limit,
+    ) -> Response<DeadlineBody<R>> {
+        drop(scope.take_observers());
+        scope.finish();
+        if let Some(own) = limit.reblame(&**failed.error()) {
+            failed.replace(own.into());
+        }
+        let mut report = mem::take(&mut self.report);
+        report.ended(&**failed.error(), &limit);
+        let blames_caller = Error::find(failed.error()).is_some_and(|it| is_callers(it, &limit));
+        report.in_span(|| self.responder.answer(failed, blames_caller, current::is_in_request()))
+    }
+
+    #[cold]
+    fn record_late(&self, response: &Response<impl Body>) {
+        let late_response_status = response.status().as_u16();
+        let late_response_size = response.body().size_hint().exact();
+        self.report.record("late_response_status", || late_response_status);
+        self.report.record("late_response_size", || late_response_size);
+        tracing::debug!(
+            parent: &self.report.span(),
+            late_response_status,
+            late_response_size,
+            "replaced a response that was ready only after the deadline"
+        );
+    }
+}
+
+/// Whether `error` is about the deadline that the request arrived with. One that names no deadline, made by
+/// a handler, is taken at its word.
+fn is_callers(error: &Error, limit: &Limit) -> bool {
+    error.concerns(limit.arrived.unwrap_or_else(|| Deadline::on(limit.since).plus(Duration::MAX)))
+}
