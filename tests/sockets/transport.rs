@@ -312,24 +312,32 @@ async fn renewing(streams: u32, quota: usize) -> (SocketAddr, Arc<Mutex<Vec<Stri
     (address, paths)
 }
 
-#[tokio::test]
-async fn a_post_that_waits_for_a_stream_when_a_warning_comes_never_runs_twice() {
-    let (address, paths) = renewing(4, 20).await;
-    let client = RetryLayer::http().layer(client(true));
-    let callers = (0..10).map(async |caller| {
-        for call in 0..40 {
-            let _ = client
-                .clone()
-                .oneshot(request("POST", address, &format!("/{caller}/{call}"), &[]))
-                .await;
-        }
-    });
-    join_all(callers).await;
-    let mut paths = paths.lock().unwrap().clone();
-    let runs = paths.len();
-    paths.sort();
-    paths.dedup();
-    assert!(runs > 300 && paths.len() == runs, "{runs} runs of {}", paths.len());
+/// With few streams, a request waits for one when the warning comes. With many, the warning can come on another
+/// thread while hyper opens a stream.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_post_that_meets_a_warning_goaway_never_runs_twice() {
+    for (streams, calls) in [(10, 10), (1000, 200)] {
+        let (address, paths) = renewing(streams, 30).await;
+        let client = RetryLayer::http().layer(client(true));
+        let callers = (0..60).map(|caller| {
+            let client = client.clone();
+            tokio::spawn(async move {
+                for call in 0..calls {
+                    sleep(ms(fastrand::u64(0..8))).await;
+                    let _ = client
+                        .clone()
+                        .oneshot(request("POST", address, &format!("/{caller}/{call}"), &[]))
+                        .await;
+                }
+            })
+        });
+        join_all(callers).await;
+        let mut paths = paths.lock().unwrap().clone();
+        let runs = paths.len();
+        paths.sort();
+        paths.dedup();
+        assert!(runs > 30 * calls && paths.len() == runs, "{runs} runs of {}", paths.len());
+    }
 }
 
 #[tokio::test]

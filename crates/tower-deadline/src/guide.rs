@@ -3,6 +3,7 @@
 // The first definition of a link counts, so these replace those in the pages, which name files.
 
 /// [overload.md]: crate::guide::overload
+/// [rolling-out.md]: crate::guide::rolling_out
 ///
 #[doc = include_str!("../docs/config.md")]
 pub mod config {}
@@ -22,6 +23,9 @@ pub mod getting_started {}
 #[doc = include_str!("../docs/idioms.md")]
 pub mod idioms {}
 
+/// [config.md]: crate::guide::config
+/// [wire.md#what-is-retried]: crate::guide::wire#what-is-retried
+///
 #[doc = include_str!("../docs/limits.md")]
 pub mod limits {}
 
@@ -40,11 +44,16 @@ pub mod performance {}
 #[doc = include_str!("../docs/rolling-out.md")]
 pub mod rolling_out {}
 
+/// [wire.md#answers]: crate::guide::wire#answers
 /// [wire.md#dialects]: crate::guide::wire#dialects
+/// [wire.md#what-is-retried]: crate::guide::wire#what-is-retried
 ///
 #[doc = include_str!("../docs/stacks.md")]
 pub mod stacks {}
 
+/// [stacks.md#tonics-own-timer]: crate::guide::stacks#tonics-own-timer
+/// [timeouts.md#where-the-time-went]: crate::guide::timeouts#where-the-time-went
+///
 #[doc = include_str!("../docs/telemetry.md")]
 pub mod telemetry {}
 

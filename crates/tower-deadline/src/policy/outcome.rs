@@ -33,7 +33,7 @@ impl Health {
 
     pub(crate) fn of_transport(failure: Transport) -> Self {
         match failure {
-            Transport::Unprocessed { is_graceful: false }
+            Transport::Unprocessed { is_graceful: false, .. }
             | Transport::Broken { is_local: false, .. } => Self::Bad,
             _ => Self::Unknown,
         }

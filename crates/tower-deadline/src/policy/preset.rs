@@ -24,11 +24,11 @@ static IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 
 /// The classifier of a layer that was made with `http()`, `grpc()` or `otlp()`.
 ///
-/// All three repeat a request that no server has processed, whatever its method: one that got no
-/// connection, was refused with `REFUSED_STREAM`, or came after a `GOAWAY`. The first three times are
-/// at once, and use neither an attempt nor the budget. Nor do further ones after those two refusals, while the
-/// server answers other calls. With reqwest, the connection that failed may be
-/// that of a redirect, so there `http` still asks for a request that is safe to repeat. None repeats a
+/// All three resend a request that no server has processed, whatever its method: one that got no connection, or
+/// was refused with `REFUSED_STREAM`. They also resend a gRPC call or an idempotent request that met a `GOAWAY` or a
+/// closing connection. Any other request is not resent then, since hyper may have sent its head. A resend uses neither
+/// an attempt nor the budget; the [guide](crate::guide::wire#what-is-retried) has the limits. With reqwest, the connection that
+/// failed may be that of a redirect, so there `http` still asks for a request that is safe to repeat. None repeats a
 /// request that failed by the caller's deadline, or by a fault of its own.
 ///
 /// | Preset | Also repeats |
@@ -152,18 +152,21 @@ impl Preset {
         let transport = Error::find(error).map_or_else(|| Transport::of(&**error), |_| None);
         let health = transport.map_or(Health::Bad, Health::of_transport);
         match (transport, ErrorKind::of(&**error)) {
-            (Some(Transport::Unprocessed { is_graceful: false }), _) if self.is_service_configs => {
+            (Some(Transport::Unprocessed { is_graceful: false, .. }), _)
+                if self.is_service_configs =>
+            {
                 return (self.grpc_status(UNAVAILABLE, None, None).0, health);
             }
-            (Some(Transport::Unprocessed { is_graceful }), _)
-                if nature.repeatable || !nature.follows_redirects =>
+            (Some(Transport::Unprocessed { is_graceful, may_have_head }), _)
+                if match may_have_head {
+                    // A gRPC method has nothing to work on until its first message has come. A request with
+                    // a key has to count as a second attempt, in case the first is running.
+                    true => nature.grpc || (nature.repeatable && !nature.has_idempotency_key),
+                    false => nature.repeatable || !nature.follows_redirects,
+                } =>
             {
                 let why = if is_graceful { Why::TurnedAway } else { Why::Unreachable };
                 return (Again::Unprocessed(why), health);
-            }
-            // A gRPC method is given nothing to work on until its first message has come.
-            (Some(Transport::BodyUnsent), _) if nature.grpc => {
-                return (Again::Unprocessed(Why::TurnedAway), health);
             }
             (Some(Transport::CallersFault), _) => return (Again::Never, health),
             (_, Some(kind)) => {

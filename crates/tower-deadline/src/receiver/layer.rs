@@ -138,7 +138,8 @@ impl ReceiverDeadlineLayer {
     /// not `/reports-old`, and `/package.Service` covers all its methods. A segment written as
     /// `{name}` stands for any. The longest match wins, and then the first to spell a segment out.
     ///
-    /// The path is the one that this layer sees, so inside axum's `nest` it lacks the prefix.
+    /// The path is the one that this layer sees, so inside axum's `nest` it lacks the prefix. A path that
+    /// climbs out again with `..`, in any spelling, is not covered.
     ///
     /// # Panics
     ///

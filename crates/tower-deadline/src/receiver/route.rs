@@ -55,7 +55,7 @@ impl RouteSettings {
     }
 
     /// Whether the caller's deadline counts. If not, its headers are stripped and only `timeout`
-    /// applies. Default: `true`.
+    /// applies. A tonic `Server` [still enforces](crate::guide::stacks#tonics-own-timer) `grpc-timeout`. Default: `true`.
     #[must_use]
     pub fn inherit(mut self, inherit: bool) -> Self {
         self.inherit = Some(inherit);

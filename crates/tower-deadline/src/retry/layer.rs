@@ -44,6 +44,8 @@ impl RetryLayer {
     }
 
     /// Repeats gRPC calls that could not connect or were refused as `UNAVAILABLE`. See [`Preset`].
+    ///
+    /// A call whose connection broke may have run, so use it for reads, or for writes that are safe to repeat.
     pub fn grpc() -> Self {
         Self::with(Preset::grpc())
     }

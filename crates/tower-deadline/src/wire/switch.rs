@@ -8,7 +8,8 @@ use std::sync::{
 /// Turns the propagation of deadlines off and on, with no restart. Clones share one state.
 ///
 /// While it is off, a receiver that has the switch ignores and strips deadline headers, and a
-/// sender that has it writes none. Limits set in this process still apply.
+/// sender that has it writes none. Limits set in this process still apply, and a tonic `Server`
+/// [still enforces](crate::guide::stacks#tonics-own-timer) `grpc-timeout`.
 ///
 /// ```
 /// use tower_deadline::{ReceiverDeadlineLayer, SenderDeadlineLayer, Switch};

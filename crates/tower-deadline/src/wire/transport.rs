@@ -13,13 +13,13 @@ use crate::{
 /// A failure of the connection, or of the client library.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Transport {
-    /// The server has not processed the request, and never will.
+    /// The server has not processed the request's body, and never will.
     Unprocessed {
         /// It turned the request away in good order, as it does when it renews a connection.
         is_graceful: bool,
+        /// It may have had the head, which is all that many handlers need.
+        may_have_head: bool,
     },
-    /// The server may have had the request's head, but none of its body.
-    BodyUnsent,
     /// The server may have processed the request.
     Broken {
         /// The status that gRPC gives this failure.
@@ -31,8 +31,8 @@ pub(crate) enum Transport {
     CallersFault,
 }
 
-const UNREACHABLE: Transport = Transport::Unprocessed { is_graceful: false };
-const TURNED_AWAY: Transport = Transport::Unprocessed { is_graceful: true };
+const UNREACHABLE: Transport = Transport::Unprocessed { is_graceful: false, may_have_head: false };
+const TURNED_AWAY: Transport = Transport::Unprocessed { is_graceful: true, may_have_head: false };
 const BROKEN: Transport = Transport::Broken { code: code::UNAVAILABLE, is_local: false };
 
 impl Transport {
@@ -88,9 +88,9 @@ fn from_hyper(error: &hyper::Error) -> Option<Transport> {
         Some(TURNED_AWAY)
     } else if error.is_canceled() {
         // Mostly the request was still in hyper's own queue. But hyper gives the same error for the one that it has
-        // handed to h2, and that waits there for a free stream. h2 may yet send that one's head, which is all
-        // that many handlers need. hyper starts on a body only once the stream is open.
-        Some(Transport::BodyUnsent)
+        // handed to h2, and that waits there for a free stream. h2 may yet send that one's head.
+        // hyper starts on a body only once the stream is open.
+        Some(Transport::Unprocessed { is_graceful: true, may_have_head: true })
     } else if !error.is_user() {
         None
     } else if error.to_string() == "dispatch task is gone" {
@@ -107,8 +107,13 @@ fn from_h2(error: &h2::Error) -> Transport {
         return if error.is_io() { BROKEN } else { Transport::CallersFault };
     };
     if error.is_go_away() && error.is_remote() {
-        // h2 gives this only to the streams past the last one that the server will process.
-        return Transport::Unprocessed { is_graceful: reason == Reason::NO_ERROR };
+        // h2 gives this to the streams past the last one that the server will process. But it is also the
+        // connection's error, which hyper looks for again just after it has opened a stream. If another thread has
+        // read a warning GOAWAY in between, hyper fails the request with that, and h2 still sends the head.
+        return Transport::Unprocessed {
+            is_graceful: reason == Reason::NO_ERROR,
+            may_have_head: true,
+        };
     } else if !error.is_reset() {
         return BROKEN;
     } else if !error.is_remote() && !error.is_library() {
@@ -116,6 +121,7 @@ fn from_h2(error: &h2::Error) -> Transport {
         return Transport::CallersFault;
     }
     let code = match reason {
+        // Only a server that has done nothing for the stream may send it.
         Reason::REFUSED_STREAM if error.is_remote() => return TURNED_AWAY,
         Reason::CANCEL => code::CANCELLED,
         Reason::ENHANCE_YOUR_CALM => code::RESOURCE_EXHAUSTED,
@@ -147,7 +153,7 @@ pub(crate) fn with_grpc_code(error: BoxError) -> BoxError {
         |it: &(dyn StdError + 'static)| it.is::<tonic::Status>() || it.is::<tonic::ConnectError>();
     let code = match (Transport::of(&*error), ErrorKind::of(&*error)) {
         _ if sources(&*error).any(has_code) => return error,
-        (Some(Transport::Unprocessed { .. } | Transport::BodyUnsent), _) => code::UNAVAILABLE,
+        (Some(Transport::Unprocessed { .. }), _) => code::UNAVAILABLE,
         (_, Some(kind)) => kind.grpc_code(),
         (Some(Transport::Broken { code, .. }), _) => code,
         (Some(Transport::CallersFault) | None, None) => return error,
