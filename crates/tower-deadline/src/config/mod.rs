@@ -15,7 +15,7 @@
 //! let config: Config = toml::from_str(r#"
 //!     receiver = { timeout = "2s" }
 //!     queue = { concurrency = 64 }
-//!     retry = { max_attempts = 2 }
+//!     retry = { max_attempts = 2 } # only for methods that are safe to repeat
 //!     timeout = { timeout = "500ms" }
 //! "#)?;
 //! assert!(config.warnings().is_empty());

@@ -65,7 +65,7 @@ impl Law {
             Verdict::Futile { cost } if self.is_probing => {
                 // Other replicas may have crowded this measurement. If it is far slower than requests have
                 // been, it is believed only as far as leaves deadlines safe.
-                let safe = (3.0 * self.quickest).max(0.1 * cost / round.nearness);
+                let safe = (3.0 * self.quickest).max(0.15 * cost / round.nearness);
                 self.unloaded = cost.min(safe);
                 self.hold(round);
             }
