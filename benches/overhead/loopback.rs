@@ -11,8 +11,8 @@ use tonic_health::{
     server::health_reporter,
 };
 use tower::{
-    BoxError, Layer, ServiceBuilder, ServiceExt, limit::GlobalConcurrencyLimitLayer,
-    load_shed::LoadShedLayer, service_fn,
+    BoxError, Layer, ServiceExt, limit::GlobalConcurrencyLimitLayer, load_shed::LoadShedLayer,
+    service_fn,
 };
 use tower_deadline::{
     CircuitBreakerLayer, QueueLayer, ReceiverDeadlineLayer, RetryLayer, SenderDeadlineLayer,
@@ -46,8 +46,7 @@ pub fn compare(harness: &mut Harness) {
     let runtime = runtime(0);
     let bare =
         Router::new().route("/", get(async || PendingOnce::default().await.map(|_| "hello")));
-    let layers =
-        ServiceBuilder::new().layer(ReceiverDeadlineLayer::new()).layer(QueueLayer::new(64, 1000));
+    let layers = (ReceiverDeadlineLayer::new().timeout(LIMIT), QueueLayer::adaptive());
     let ours = || served(&runtime, bare.clone().layer(layers.clone()));
     harness.compare("axum", ours(), served(&runtime, bare.clone()));
     let timeout =
@@ -78,7 +77,7 @@ fn full(runtime: &Runtime, app: Router) -> Contender<'_> {
     contender(runtime, 1, Request::default, || ServiceExt::<Request>::map_response(app, refused))
 }
 
-/// The README's layers on both sides, and tonic alone.
+/// The README's layers and a breaker, and tonic alone.
 fn grpc(runtime: &Runtime) -> [Contender<'_>; 2] {
     let _runtime = runtime.enter();
     let listen = || {

@@ -2,12 +2,14 @@
 //!
 //! Each seed makes one to three [`World`]s: a runtime with a [`stack`] of layers over a faulty
 //! [`backend`]. Each [`caller`] treats its call in one of the ways that a program may. The callers
-//! check what they see from above, and [`watch`] checks what the layers do below.
+//! check what they see from above, and [`watch`] checks what the layers do below. Each seed also reads one of the
+//! streamed [`bodies`] on another runtime.
 //!
 //! `FAULT_REQUESTS` makes it run longer, and `FAULT_SEED` starts it from another seed, such as one
 //! that a failure names.
 
 mod backend;
+mod bodies;
 mod call;
 mod caller;
 mod faults;
@@ -57,6 +59,8 @@ fn run(seed: u64) -> Result<(), String> {
     }
     worlds.into_iter().chain(idle).for_each(World::finish);
     faults.check(!thread_waker.is_held(), "a waker is kept after its runtime was dropped");
+
+    bodies::run(&mut random, &faults);
 
     faults.first().map_or(Ok(()), |fault| {
         let stacks: Vec<_> = stacks.iter().map(|it| (&it.layers, &it.handle_of_layer)).collect();

@@ -222,8 +222,6 @@ impl Stack {
                     healthy.clone().oneshot(Request::new(())).await.is_ok(),
                     "a probe is left",
                 );
-                // One success can be the call that fills a window of failures.
-                tokio::time::sleep(ms(30)).await;
             }
         }
     }
@@ -236,9 +234,9 @@ impl Stack {
     }
 }
 
-/// Sometimes puts someone else's layer around `inner`.
+/// Sometimes puts someone else's layer around `inner`, or one of ours that only observes.
 fn foreign(inner: Boxed, random: &mut Rng) -> Boxed {
-    match random.u8(..8) {
+    match random.u8(..10) {
         // It hides readiness and calls later, as axum's `HandleError` and most middleware functions do.
         0 => Boxed::new(service_fn(move |request| inner.clone().oneshot(request))),
         1 => Boxed::new(inner.then(async |result| {
@@ -246,6 +244,10 @@ fn foreign(inner: Boxed, random: &mut Rng) -> Boxed {
             result
         })),
         2 => Boxed::new(tower::limit::ConcurrencyLimit::new(inner, 100_000)),
+        3 => Boxed::new(QueueLayer::new(1, 0).observe_only(true).layer(inner)),
+        4 => Boxed::new(
+            CircuitBreakerLayer::http().failures_in_a_row(1).observe_only(true).layer(inner),
+        ),
         _ => inner,
     }
 }

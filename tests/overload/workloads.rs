@@ -48,6 +48,15 @@ fn cheap_requests_are_not_starved_by_costly_ones() {
 }
 
 #[test]
+fn work_of_very_unlike_costs_keeps_the_cores_busy() {
+    for seed in 2..12 {
+        let goodput =
+            adaptive(&Scenario { seed, length: 60.0, ..rows::cheap_and_costly() }).goodput;
+        assert!(goodput >= 85.0, "{seed}: {goodput}");
+    }
+}
+
+#[test]
 fn critical_requests_and_small_tenants_are_answered() {
     let short = |scenario| Scenario { length: 20.0, ..scenario };
     // All are lost in the first half second, when nothing tells this from a healthy start.

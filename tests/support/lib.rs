@@ -29,6 +29,8 @@ mod manual {
     struct Telemetry;
     #[doc = include_str!("../../docs/overload.md")]
     struct Overload;
+    #[doc = include_str!("../../docs/recipes.md")]
+    struct Recipes;
     #[doc = include_str!("../../docs/rolling-out.md")]
     struct RollingOut;
     #[doc = include_str!("../../docs/stacks.md")]

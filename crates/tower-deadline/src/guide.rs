@@ -16,6 +16,8 @@ pub mod databases {}
 /// [config.md]: crate::guide::config
 /// [telemetry.md]: crate::guide::telemetry
 /// [stacks.md]: crate::guide::stacks
+/// [overload.md]: crate::guide::overload
+/// [recipes.md]: crate::guide::recipes
 ///
 #[doc = include_str!("../docs/getting-started.md")]
 pub mod getting_started {}
@@ -37,6 +39,9 @@ pub mod overload {}
 
 #[doc = include_str!("../docs/performance.md")]
 pub mod performance {}
+
+#[doc = include_str!("../docs/recipes.md")]
+pub mod recipes {}
 
 /// [telemetry.md]: crate::guide::telemetry
 /// [timeouts.md#where-the-time-went]: crate::guide::timeouts#where-the-time-went

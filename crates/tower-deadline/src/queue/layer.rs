@@ -97,7 +97,7 @@ impl QueueLayer {
 impl<const BACKGROUND: bool> QueueLayer<BACKGROUND> {
     /// Shares the slots fairly among the keys that are waiting, such as tenants. A free slot goes to the
     /// key that holds the fewest, and a full queue drops a waiter of the key that has the most. Priority
-    /// comes before both.
+    /// comes before both. Take the key from something that a caller cannot choose freely.
     #[must_use]
     pub fn fair_by<Req, Key: Hash>(
         self,
