@@ -2,30 +2,67 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, Request, StatusCode};
 
+use super::{exchange::Exchange, layer::ReceiverDeadlineLayer};
 use crate::{
     context::{
         ledger::Ledger,
         limit::Limit,
         observer::{Ending, Observer},
+        record::Received,
     },
-    deadline::{Deadline, clock::Moment, request::CallInfo},
-    telemetry::{log::ExpiryLog, metric::Metric},
+    deadline::{
+        Deadline,
+        clock::Moment,
+        error::Error,
+        request::{CallInfo, HasDeadline},
+    },
+    kit::{entry::Admitted, notes::Served},
+    telemetry::{log::ExpiryLog, metric::Metric, site::Site},
     util::sync::Mutex,
 };
 
+impl ReceiverDeadlineLayer {
+    /// Lets a request in as it is. It would have had `limit`, or with none have been refused.
+    #[cold]
+    pub(super) fn observe<B>(
+        &self,
+        request: &mut Request<B>,
+        exchange: &mut Exchange,
+        (site, limit): (Site, Option<(Limit, Option<Deadline>)>),
+        received: Received,
+    ) -> Result<Admitted, Error> {
+        request.extensions_mut().insert(Served);
+        let admitted = self.entry.observe(site, request, Some(received))?;
+        let (ledger, caller) = (admitted.guard.scope.ledger(), exchange.caller);
+        let body = limit.and_then(|it| it.1);
+        let body =
+            Limit { deadline: body, arrived: caller, is_own: body != caller, ..admitted.limit() };
+        match limit.zip(ledger.as_ref()) {
+            Some(((limit, _), ledger)) => ledger.set_observed(limit),
+            None => site.count(Metric::ObservedRefused),
+        }
+        let (call, log, limit) =
+            (request.call_info(), self.log.clone(), Mutex::new(limit.map(|it| it.0)));
+        exchange.observed = Some(Arc::new(Observed { call, log, ledger, caller, limit, body }));
+        exchange.rival = None;
+        exchange.report.mute();
+        Ok(admitted)
+    }
+}
+
 /// One request that is let run. It is counted when dropped, with its future or with its response body.
 pub(super) struct Observed {
-    pub(super) call: CallInfo,
-    pub(super) log: Arc<ExpiryLog>,
-    pub(super) ledger: Option<Ledger>,
+    call: CallInfo,
+    log: Arc<ExpiryLog>,
+    ledger: Option<Ledger>,
     /// When its caller stops waiting.
-    pub(super) caller: Option<Deadline>,
+    caller: Option<Deadline>,
     /// The limit that would be in force now, or `None` if the request would have been refused.
-    pub(super) limit: Mutex<Option<Limit>>,
+    limit: Mutex<Option<Limit>>,
     /// The one for the response body.
-    pub(super) body: Limit,
+    body: Limit,
 }
 
 fn is_over(limit: &Limit) -> bool {

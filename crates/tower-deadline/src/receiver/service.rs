@@ -16,13 +16,12 @@ use super::{
     exchange::Exchange,
     future::{ResponseFuture, Work},
     layer::ReceiverDeadlineLayer,
-    observe::Observed,
     rival::Rival,
     route::Resolved,
 };
 use crate::{
     context::{
-        limit::{Arriving, Limit, Rule},
+        limit::{Arriving, Rule},
         record::Received,
         scope::Scope,
     },
@@ -49,7 +48,6 @@ use crate::{
         metric::Metric,
         site::{InFlight, Site},
     },
-    util::sync::Mutex,
     wire::{
         body::DeadlineBody,
         dialect::{self, MalformedHeader},
@@ -172,8 +170,9 @@ impl ReceiverDeadlineLayer {
         received.is_switched_off = !is_on;
         if self.observe_only {
             let limit = limit.ok().filter(|_| !is_malformed);
-            let accepted = self.observe(request, &mut exchange, (site, limit), received);
-            return (exchange, accepted);
+            let admitted = self.observe(request, &mut exchange, (site, limit), received);
+            let accepted = admitted.map(|admitted| Accepted { admitted, after_upload: None });
+            return (exchange, accepted.map_err(Into::into));
         }
         let priority = match has_priority {
             true => grant_priority(request.headers_mut(), settings, obeys),
@@ -206,33 +205,6 @@ impl ReceiverDeadlineLayer {
             }
         };
         (exchange, accepted)
-    }
-
-    /// Lets a request in as it is. It would have had `limit`, or with none have been refused.
-    #[cold]
-    fn observe<B>(
-        &self,
-        request: &mut Request<B>,
-        exchange: &mut Exchange,
-        (site, limit): (Site, Option<(Limit, Option<Deadline>)>),
-        received: Received,
-    ) -> Result<Accepted, BoxError> {
-        request.extensions_mut().insert(Served);
-        let admitted = self.entry.observe(site, request, Some(received))?;
-        let (ledger, caller) = (admitted.guard.scope.ledger(), exchange.caller);
-        let body = limit.and_then(|it| it.1);
-        let body =
-            Limit { deadline: body, arrived: caller, is_own: body != caller, ..admitted.limit() };
-        match limit.zip(ledger.as_ref()) {
-            Some(((limit, _), ledger)) => ledger.set_observed(limit),
-            None => site.count(Metric::ObservedRefused),
-        }
-        let (call, log, limit) =
-            (request.call_info(), self.log.clone(), Mutex::new(limit.map(|it| it.0)));
-        exchange.observed = Some(Arc::new(Observed { call, log, ledger, caller, limit, body }));
-        exchange.rival = None;
-        exchange.report.mute();
-        Ok(Accepted { admitted, after_upload: None })
     }
 
     /// Reports `header`, and gives the refusal if it earns one.
