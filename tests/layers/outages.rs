@@ -267,3 +267,22 @@ async fn durations_load_as_grpcs_libraries_spell_them() {
         assert!(serde_json::from_value::<ServiceConfig>(file).is_err(), "{text}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_handle_from_any_reload_steers_the_running_circuit() {
+    let config = || toml::from_str::<Config>("breaker.per_destination = true").unwrap();
+    let (reloader, (log, handles)) = (Reloader::new(config()), Log::pair());
+    let layer = reloader.client(move |config| {
+        let stack = config.http_client();
+        log.push(stack.breaker.as_ref().unwrap().circuit_of("a"));
+        stack
+    });
+    (0..2).for_each(|_| drop(reloader.apply(config()).unwrap()));
+    let client = layer.layer(Server::taking(0));
+    for handle in handles.take() {
+        handle.force_open();
+        let request = Request::get("http://a/").body(String::new()).unwrap();
+        assert_eq!(outcome(&client, request).await.0, Some(CircuitOpen));
+        handle.release();
+    }
+}

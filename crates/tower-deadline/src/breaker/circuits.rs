@@ -3,7 +3,7 @@
 use std::{
     collections::HashMap,
     mem,
-    sync::{Arc, MutexGuard},
+    sync::{Arc, LazyLock, MutexGuard, OnceLock},
 };
 
 use tokio::sync::Notify;
@@ -23,9 +23,13 @@ use crate::{
 /// `None` is the shared circuit. While that is forced, it stands in for all.
 pub(super) type Key = Option<u64>;
 
+/// One secret for all layers, so that a key stands for the same circuit after a reload.
+pub(super) static KEYS: LazyLock<Keys> = LazyLock::new(Keys::default);
+
 #[derive(Default)]
 pub(super) struct Circuits {
-    pub(super) keys: Keys,
+    /// A reload has put those of an earlier layer in place of these.
+    pub(super) replaced_by: OnceLock<Arc<Self>>,
     table: Mutex<Table>,
     /// Wakes the services that are not ready because the shared circuit is open.
     pub(super) changes: Arc<Notify>,

@@ -57,10 +57,11 @@ pub struct Circuit {
 impl Circuit {
     /// Its state now.
     pub fn state(&self) -> CircuitState {
-        self.circuits.state(self.key)
+        self.circuits().state(self.key)
     }
 
-    /// Refuses every call with `CircuitOpen`, until [`release`](Self::release).
+    /// Refuses every call with `CircuitOpen`, until [`release`](Self::release). A layer that only observes still
+    /// lets them through.
     pub fn force_open(&self) {
         self.force(CircuitState::ForcedOpen);
     }
@@ -72,10 +73,14 @@ impl Circuit {
 
     /// Closes a circuit that was forced, and lets results move it again. Any other stays as it is.
     pub fn release(&self) {
-        self.circuits.update(self.key, &self.settings, |circuit| circuit.release());
+        self.circuits().update(self.key, &self.settings, |circuit| circuit.release());
+    }
+
+    fn circuits(&self) -> &Circuits {
+        self.circuits.replaced_by.get().unwrap_or(&self.circuits)
     }
 
     fn force(&self, state: CircuitState) {
-        self.circuits.force(self.key, state, &self.settings, self.site);
+        self.circuits().force(self.key, state, &self.settings, self.site);
     }
 }

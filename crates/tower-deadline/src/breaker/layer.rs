@@ -3,7 +3,7 @@ use std::{hash::Hash, sync::Arc, time::Duration};
 use tower_layer::Layer;
 
 use super::{
-    circuits::Circuits,
+    circuits::{Circuits, KEYS},
     handle::{Circuit, CircuitState},
     service::CircuitBreaker,
     settings::Settings,
@@ -81,6 +81,20 @@ impl<C> CircuitBreakerLayer<C> {
         self
     }
 
+    /// The circuit of one destination: the host, and the port if the URIs name one, such as `"stock:8080"`.
+    ///
+    /// # Panics
+    ///
+    /// Without `per_destination`.
+    #[track_caller]
+    pub fn circuit_of(&self, destination: &str) -> Circuit {
+        assert!(
+            self.per_destination,
+            "circuit_of needs per_destination; this layer has only circuit()"
+        );
+        Circuit { key: Some(KEYS.of(destination)), ..self.circuit() }
+    }
+
     /// Whether the service is not ready while its circuit is open. A load balancer then leaves its
     /// endpoint out until a probe is due. Make a new layer for each endpoint, since clones share the
     /// circuit. Default: `false`, which refuses calls with `CircuitOpen`.
@@ -136,7 +150,7 @@ impl<C, K> CircuitBreakerLayer<C, K> {
         self
     }
 
-    /// The circuit stays closed while the window has fewer calls than this. Default: 20.
+    /// `failure_rate` applies only once the window has this many calls. Default: 20.
     ///
     /// # Panics
     ///
@@ -173,8 +187,8 @@ impl<C, K> CircuitBreakerLayer<C, K> {
         self
     }
 
-    /// How long an open circuit refuses everything before it probes. After a probe that was slow to fail, the
-    /// next is due at most one and a half times this after that one began. Default: 5 s.
+    /// How long an open circuit refuses everything before it probes. A probe that takes over half of this to fail
+    /// shortens the next wait by the excess. Default: 5 s.
     #[must_use]
     pub fn open_for(mut self, duration: Duration) -> Self {
         Arc::make_mut(&mut self.settings).open_for = duration;
@@ -183,7 +197,7 @@ impl<C, K> CircuitBreakerLayer<C, K> {
 
     /// How many calls a half-open circuit lets through. It closes when all have succeeded. A probe
     /// that is dropped, or whose result does not count, frees its place. So does one that is still under
-    /// way after `open_for` (at least 1 s), which has passed if its response has begun well.
+    /// way after `open_for` (at least 1 s). If that one is streaming a good response, it counts as a success.
     ///
     /// A call that has far less time left than calls usually have and need is refused, and is no probe. Default: 1.
     ///
@@ -221,7 +235,7 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     }
 
     /// Calls `callback` with each new state of a circuit, and with its host and port if all its calls have named
-    /// the same. It runs in the task that caused the change.
+    /// the same. It is not told a `per_key` key. It runs in the task that caused the change.
     #[must_use]
     pub fn on_change(
         mut self,
@@ -234,16 +248,18 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     shutdown_method!();
     name_method!("breaker");
 
-    /// The layer's circuit. If it has one for each key, forcing this one forces them all.
+    /// The layer's circuit. If there is one for each key or destination, forcing this one overrides them all, and
+    /// its state says nothing of theirs.
     pub fn circuit(&self) -> Circuit {
         let (circuits, settings) = (self.circuits.clone(), self.settings.clone());
         Circuit { circuits, settings, site: self.entry.site, key: None }
     }
+}
 
-    /// The circuit of one key: a value of the type that the function of `per_key` returns, or with `per_destination`
-    /// the host and port as the URI has them, such as `"stock:8080"`.
+impl<C, Req> CircuitBreakerLayer<C, PerKey<Req>> {
+    /// The circuit of one key, which has to be of the type that the function of `per_key` returns.
     pub fn circuit_of(&self, key: impl Hash) -> Circuit {
-        Circuit { key: Some(self.circuits.keys.of(key)), ..self.circuit() }
+        Circuit { key: Some(KEYS.of(key)), ..self.circuit() }
     }
 }
 
@@ -259,7 +275,10 @@ impl<S, C: Clone, K: Clone> Layer<S> for CircuitBreakerLayer<C, K> {
 impl CircuitBreakerLayer {
     /// Takes over the state of the layer that it replaces.
     pub(crate) fn succeed(&mut self, old: &Self) {
-        self.circuits = old.circuits.clone();
+        let unused = std::mem::replace(&mut self.circuits, old.circuits.clone());
+        if !Arc::ptr_eq(&unused, &old.circuits) {
+            let _ = unused.replaced_by.set(old.circuits.clone());
+        }
     }
 
     pub(crate) fn wake_waiters(&self) {

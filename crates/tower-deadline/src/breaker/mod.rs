@@ -1,8 +1,13 @@
 //! Stops calling a server that keeps failing, and probes until it has recovered.
 //!
-//! A closed circuit opens when enough of the calls in a sliding window have failed. It then
-//! refuses requests with [`CircuitOpen`](crate::ErrorKind::CircuitOpen). After `open_for` it is
-//! half-open: a few probes go through, and their results close it or open it again.
+//! By default, the circuit opens when half of at least 20 calls in the last 10 s have failed. It then
+//! refuses requests with [`CircuitOpen`](crate::ErrorKind::CircuitOpen). After 5 s it is half-open: one trial
+//! call, a *probe*, goes through, and its result closes the circuit or opens it again.
+//!
+//! The presets [`http`](CircuitBreakerLayer::http) and [`grpc`](CircuitBreakerLayer::grpc) count transport errors,
+//! timeouts, 5xx and gRPC's server errors as failures. A 429 counts neither way. For errors of your own, use
+//! [`new`](CircuitBreakerLayer::new). All hosts share one circuit unless you set
+//! [`per_destination`](CircuitBreakerLayer::per_destination). Put the breaker below any retry.
 //!
 //! A breaker judges one endpoint. Above a balancer it would refuse the calls to all for the faults of one, so
 //! there give [each endpoint its own](crate::guide::stacks#a-load-balancer). A [`Circuit`] reads or forces its state.
@@ -22,12 +27,14 @@
 //!
 //! ```
 //! use tower::{BoxError, ServiceBuilder, ServiceExt};
-//! use tower_deadline::{CircuitBreakerLayer, Error, ErrorKind};
+//! use tower_deadline::{CircuitBreakerLayer, Error, ErrorKind, SenderDeadlineLayer, TimeoutLayer};
 //!
 //! # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), BoxError> {
 //! let client = ServiceBuilder::new()
 //!     .layer(CircuitBreakerLayer::http().min_calls(2))
-//!     .service_fn(|_: http::Request<()>| async { http::Response::builder().status(500).body(()) });
+//!     .layer(TimeoutLayer::new(std::time::Duration::from_millis(500)))
+//!     .layer(SenderDeadlineLayer::new())
+//!     .service_fn(|_: http::Request<()>| async { http::Response::builder().status(500).body(String::new()) });
 //!
 //! for _ in 0..2 {
 //!     assert_eq!(client.clone().oneshot(http::Request::new(())).await?.status(), 500);

@@ -9,6 +9,7 @@ use tower_service::Service;
 
 use super::{
     circuit::Arrival,
+    circuits::KEYS,
     future::{Counted, ResponseFuture},
     layer::CircuitBreakerLayer,
     pass::{Pass, Sight, UploadSight},
@@ -140,10 +141,8 @@ where
                 if refusal.is_none() { self.readiness.check(admitted)? } else { admitted };
             let Limit { since: at, deadline, .. } = admitted.limit();
             let key = match layer.per_destination {
-                true => Some(
-                    layer.circuits.keys.of(request.call_info().destination().unwrap_or_default()),
-                ),
-                false => layer.key.key_of(&request, &layer.circuits.keys),
+                true => Some(KEYS.of(request.call_info().destination().unwrap_or_default())),
+                false => layer.key.key_of(&request, &KEYS),
             };
             let (upload, is_resent) =
                 Notes::read(&mut request, |it| (it.upload.clone(), it.is_resent))

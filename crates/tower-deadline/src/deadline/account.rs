@@ -41,12 +41,13 @@ impl Account {
         self.received
     }
 
-    /// Each name that used time, and how much, in the order of their first use.
+    /// Each name that used time, and how much, in the order of their first use. It leaves out `other`.
     pub fn spent(&self) -> impl Iterator<Item = (&str, Duration)> {
         self.items.iter().map(|item| (item.name, item.time))
     }
 
-    /// The names that the request was waiting for when time ran out. With none, it was in the handler's own code.
+    /// The names that the request was waiting for when time ran out. With none, it was in the handler's own code, or
+    /// in a call that this crate does not see.
     pub fn ended_in(&self) -> impl Iterator<Item = &str> {
         self.ended_in.iter().map(|(name, _)| *name)
     }

@@ -1,8 +1,15 @@
 //! Cuts tail latency by sending a duplicate of a request that is taking unusually long.
 //!
-//! The first success wins, and the other attempts are dropped. A failure that may be retried
-//! starts the next attempt at once. A gRPC status that may not be retried ends all attempts. Any
-//! other failure is returned when no attempt is running and none can follow. Hedges need time left and a budget, and nothing is reserved for one before it fires.
+//! By default one duplicate is sent, once a request has taken longer than 95% of the layer's recent ones, on any path.
+//! Nothing is hedged until 20 have succeeded, unless you set a fixed [`delay`](HedgeLayer::delay). Put the layer
+//! in place of a retry, above the timeout and the sender.
+//!
+//! The first good response head wins, and the other attempts are dropped. A failure that may be retried
+//! starts the next attempt at once, or after the wait that the server asked for. A gRPC status that may not be retried
+//! ends all attempts. Any other failure is returned when no attempt is running and none can follow.
+//!
+//! A duplicate needs time left, a body of at most 4 MiB, and room in the [`budget`](HedgeLayer::budget), which allows
+//! 20% of the requests and 10 more each second.
 //!
 //! A duplicate may run twice on the server. [`HedgeLayer::http`] hedges only idempotent methods
 //! and requests with an `Idempotency-Key`. gRPC does not say which methods are safe, so

@@ -7,7 +7,7 @@
 //! A plain queue collapses in overload, because the wait grows until every request starts too late
 //! to finish. This one learns how long work takes, and passes over a waiter that is unlikely to
 //! finish, with [`InsufficientTime`](crate::ErrorKind::InsufficientTime). It does so only when
-//! another waiter can use the slot, so a slot never idles while someone waits.
+//! another waiter can use the slot.
 //!
 //! [`QueueLayer::adaptive`] sets a limit by itself, for a route that is overloaded.
 //! Waiters of a higher

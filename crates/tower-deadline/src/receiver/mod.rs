@@ -29,9 +29,8 @@
 //! # With tonic
 //!
 //! tonic's server has a `grpc-timeout` timer of its own, outside all layers, which answers
-//! `CANCELLED`. This layer answers `DEADLINE_EXCEEDED` ahead of it, and to do so may give up on a
-//! gRPC call up to 1 ms early, or 25 ms if something outside the layer wakes the call then, in the last fifth
-//! of its time. When the
+//! `CANCELLED`. This layer answers `DEADLINE_EXCEEDED` ahead of it. To do so it may end a call early:
+//! usually by at most 1 ms, and never by more than 25 ms. When the
 //! layer ignores the caller's deadline, tonic's timer still drops the call, and only detached work
 //! goes on.
 

@@ -5,6 +5,9 @@
 //! its error whose limit ran out: [`Timeout`](crate::ErrorKind::Timeout) for its own, and
 //! [`DeadlineExceeded`](crate::ErrorKind::DeadlineExceeded) for the caller's.
 //!
+//! To *check* is to refuse a request that has `min_timeout` or less left. To *erase* is to run it to its end with
+//! no deadline.
+//!
 //! | | `timeout` is zero | `timeout` is not |
 //! |---|---|---|
 //! | checked (the default) | check, and pass the deadline on | check, then cap |

@@ -88,8 +88,8 @@ macro_rules! layer_span {
 /// `label_routes`, for a layer with a `label_routes: bool` field.
 macro_rules! label_routes_method {
     () => {
-        /// Whether this layer's metrics have a `route` label: the path that axum has matched, or else that of the
-        /// receiver's `route`. Past 100 routes, it is `other`. Default: `false`.
+        /// Whether this layer's metrics of plain HTTP requests have a `route` label: the path that axum has matched, or
+        /// else that of the receiver's `route`. Past 100 routes, it is `other`. Default: `false`.
         #[must_use]
         pub fn label_routes(mut self, label_routes: bool) -> Self {
             self.label_routes = label_routes;
