@@ -135,7 +135,7 @@ async fn an_answer_that_middleware_has_changed_stays_changed() {
         let broken = app(any(async || Err::<(), _>(HandlerError::from("broken"))));
         assert_eq!(ask(&broken, &[]).await, (or_ok(500), false, body.into()));
         let slow = app(any(async || Ok::<_, HandlerError>(call(TimeoutLayer::default()).await?)));
-        assert_eq!(ask(&slow, &[]).await, (or_ok(504), false, body.into()));
+        assert_eq!(ask(&slow, &[]).await, (or_ok(504), body == "cached", body.into()));
         if body != "cached" {
             assert_eq!(ask(&slow, &[(OURS, "50")]).await, (504, true, body.into()));
             assert_eq!(calls.take().len(), 2);
@@ -224,4 +224,57 @@ async fn series_name_the_route_by_option_and_count_what_is_in_flight() {
     futures_util::future::join_all(calls).await;
     shows("requests_in_flight{layer=\"edge\",route=\"/users/{id}\"} 0\n");
     shows("timeouts_total{layer=\"edge\",route=\"/users/{id}\"} 1\n");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_status_that_the_handler_chose_is_kept() {
+    let app = |status: u16, works_on, retry_after: bool| {
+        let handler = async move || {
+            call(TimeoutLayer::new(ms(20))).await.unwrap_err();
+            tokio::time::sleep(ms(works_on)).await;
+            (
+                StatusCode::from_u16(status).unwrap(),
+                retry_after.then_some([("retry-after", "9")]),
+                "own",
+            )
+        };
+        Router::new().route("/", any(handler)).layer(ReceiverDeadlineLayer::new())
+    };
+    for (own, works_on, retry_after) in [(503, 100, false), (503, 0, true), (504, 0, false)] {
+        assert_eq!(ask(&app(own, works_on, retry_after), &[]).await, (own, false, "own".into()));
+    }
+    assert_eq!(ask(&app(504, 0, false), &[(OURS, "10")]).await, (504, true, "own".into()));
+    for (own, works_on) in [(502, 0), (500, 100)] {
+        assert_eq!(status(&app(own, works_on, false), &[]).await, (504, false));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_expiry_is_not_lost_to_another_calls_retry_or_to_a_receiver_that_observes() {
+    let handler = async || {
+        let server = Upstream::new(|n, _| (if n == 0 { FOREVER } else { 0 }, ok()));
+        let retried =
+            (RetryLayer::http(), TimeoutLayer::new(ms(50))).layer(server).oneshot(get(&[]));
+        let (failed, retried) = tokio::join!(biased; call(TimeoutLayer::new(ms(50))), retried);
+        assert!(failed.is_err() && retried.is_ok());
+        Opaque
+    };
+    let receivers = (ReceiverDeadlineLayer::new(), ReceiverDeadlineLayer::new().observe_only(true));
+    assert_eq!(
+        status(&Router::new().route("/", any(handler)).layer(receivers), &[]).await,
+        (504, false)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wrapped_body_keeps_the_expired_status_and_a_grpc_callers_code() {
+    let wrap = async |it: Response| it.map(|body| Body::from_stream(body.into_data_stream()));
+    let receiver = ReceiverDeadlineLayer::new().expired_status(StatusCode::from_u16(498).unwrap());
+    let handler = async || Ok::<_, HandlerError>(call(TimeoutLayer::default()).await?);
+    let app = Router::new().route("/", any(handler)).layer((receiver, map_response(wrap)));
+    assert_eq!(status(&app, &[(OURS, "50")]).await, (498, true));
+    assert_eq!(
+        app.oneshot(get(&[(OURS, "50"), GRPC])).await.unwrap().headers()["grpc-status"],
+        "4"
+    );
 }

@@ -112,7 +112,7 @@ async fn metrics_count_what_would_have_been_done() {
     assert_shows(
         &telemetry,
         &[
-            "observed_total{layer=\"receiver\",action=\"cut\"} 1",
+            "observed_total{layer=\"receiver\",action=\"cancelled\"} 1",
             "observed_total{layer=\"receiver\",action=\"refused\"} 1",
             "observed_waste_seconds_count{layer=\"receiver\"} 2",
             "observed_total{layer=\"queue\",action=\"delayed\"} 1",
@@ -127,7 +127,7 @@ async fn metrics_count_what_would_have_been_done() {
     });
     let Ok(response) = receiver.layer(stream).oneshot(get(&[(OURS, "100")])).await;
     assert_eq!(text(response.into_body()).await, "ab");
-    assert_shows(&telemetry, &["observed_total{layer=\"receiver\",action=\"cut\"} 2"]);
+    assert_shows(&telemetry, &["observed_total{layer=\"receiver\",action=\"cancelled\"} 2"]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -286,3 +286,40 @@ async fn a_handle_from_any_reload_steers_the_running_circuit() {
         handle.release();
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_blip_on_every_endpoint_costs_about_as_long_as_it_lasts() {
+    let calls = traffic(balanced(|_, at| (2000..2200).contains(&at)), 2000, 8000).await;
+    assert!(calls.iter().all(|it| it.0 < 2500 || (it.1 && it.2 < 150)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_with_no_deadline_do_not_keep_the_others_waiting() {
+    let client = balanced(|_, at| at >= 2000);
+    let unlimited = client.clone();
+    tokio::spawn(async move {
+        loop {
+            tokio::spawn(unlimited.clone().oneshot(get(&[])));
+            sleep(ms(50)).await;
+        }
+    });
+    let mut waits =
+        Vec::from_iter(traffic(client, 10_000, 25_000).await.iter().skip(2000).map(|it| it.2));
+    waits.sort();
+    assert!(waits[waits.len() / 2] <= 3000, "{}", waits[waits.len() / 2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn retries_of_one_failing_route_open_no_circuit_for_the_rest() {
+    let server = Server::new(|_, request| {
+        (1, answer(if request.headers().is_empty() { 200 } else { 503 }, &[]))
+    });
+    let client = (RetryLayer::http().no_budget(), CircuitBreakerLayer::http()).layer(server);
+    for _ in 0..100 {
+        assert_eq!(
+            [outcome(&client, get(&[])).await, outcome(&client, get(&[])).await],
+            [(None, 1); 2]
+        );
+        outcome(&client, get(&[("x-bad", "1")])).await;
+    }
+}

@@ -32,6 +32,8 @@ enum Act {
     Answer,
     /// Answers, and sends a GOAWAY that names this stream as the last, as nginx does.
     AnswerLast,
+    /// Sends a GOAWAY that names no stream.
+    GoAway,
     Reset(u32),
     Close,
 }
@@ -88,6 +90,7 @@ async fn converse(
                 let go_away = frame(7, 0, 0, &[stream.to_be_bytes(), [0; 4]].concat());
                 [go_away, grpc_response(stream)].concat()
             }
+            Act::GoAway => frame(7, 0, 0, &[0; 8]),
             Act::Reset(reason) => frame(3, 0, stream, &reason.to_be_bytes()),
             Act::Close => return Ok(()),
         };
@@ -356,12 +359,15 @@ async fn a_long_line_of_grpc_calls_gets_through_a_server_that_keeps_renewing() {
 }
 
 #[tokio::test]
-async fn resends_to_a_server_that_refuses_everything_are_bounded() {
-    let (address, count) = scripted(|_, _| Act::Reset(REFUSED_STREAM)).await;
-    let client = HealthClient::new(RetryLayer::grpc().layer(channel(address)));
-    let calls = (0..50).map(async |_| client.clone().check(about("")).await.unwrap_err().code());
-    assert_eq!(join_all(calls).await, [Code::Unavailable; 50]);
-    assert!(count.load(SeqCst) <= 50 * 20, "{count:?}");
+async fn resends_to_a_server_that_sheds_load_or_never_takes_a_call_are_bounded() {
+    let shedding =
+        scripted(|n, _| if n % 30 == 0 { Act::Answer } else { Act::Reset(REFUSED_STREAM) }).await;
+    for ((address, count), most) in [(shedding, 6), (scripted(|_, _| Act::GoAway).await, 20)] {
+        let client = HealthClient::new(RetryLayer::grpc().layer(channel(address)));
+        let calls = join_all((0..50).map(async |_| client.clone().check(about("")).await)).await;
+        assert!(calls.iter().any(|it| it.as_ref().is_err_and(|it| it.code() == Code::Unavailable)));
+        assert!(count.load(SeqCst) <= 50 * most, "{count:?}");
+    }
 }
 
 #[tokio::test]

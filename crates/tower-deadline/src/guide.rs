@@ -4,6 +4,7 @@
 
 /// [overload.md]: crate::guide::overload
 /// [rolling-out.md]: crate::guide::rolling_out
+/// [wire.md#what-is-retried]: crate::guide::wire#what-is-retried
 ///
 #[doc = include_str!("../docs/config.md")]
 pub mod config {}

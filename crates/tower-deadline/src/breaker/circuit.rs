@@ -2,7 +2,12 @@
 
 use std::time::Duration;
 
-use super::{handle::CircuitState, pace::Pace, settings::Settings, window::Window};
+use super::{
+    handle::CircuitState,
+    pace::Pace,
+    settings::Settings,
+    window::{Outcome, Trip, Window},
+};
 use crate::{
     deadline::{Deadline, clock::Moment, error::Error, kind::ErrorKind},
     policy::classify::Health,
@@ -13,6 +18,8 @@ use crate::{
 const SHORTEST_ROUND: Duration = Duration::from_secs(1);
 /// The longest that an open circuit is ready in order to [clear a line](State::Open::clears_until).
 const CLEARING: Duration = Duration::from_millis(100);
+/// The least time that a circuit is open for a [doubtful](Trip::doubtful_since) reason.
+const BRIEFLY: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, Debug)]
 enum State {
@@ -42,6 +49,7 @@ pub(super) struct Arrival<'a> {
     pub(super) left: Option<Duration>,
     pub(super) destination: Option<(&'a str, Option<u16>)>,
     pub(super) is_resent: bool,
+    pub(super) is_first_attempt: bool,
 }
 
 /// When a call was let through.
@@ -53,6 +61,7 @@ pub(super) struct Permit {
     pub(super) is_probe: bool,
     pub(super) at: Moment,
     left: Option<Duration>,
+    is_first_attempt: bool,
 }
 
 /// What a call showed of the server, with the cause of a failure.
@@ -95,6 +104,8 @@ pub(super) struct Circuit {
     epoch: u64,
     window: Window,
     pace: Pace,
+    /// Of the latest [`Trip`].
+    doubtful_since: Option<Moment>,
     in_flight: usize,
     last_used: Moment,
     site: Site,
@@ -114,6 +125,7 @@ impl Circuit {
             epoch: 0,
             window: Window::default(),
             pace: Pace::default(),
+            doubtful_since: None,
             in_flight: 0,
             last_used: now,
             site,
@@ -130,7 +142,7 @@ impl Circuit {
         arrival: &Arrival<'_>,
         settings: &Settings,
     ) -> Result<Permit, Error> {
-        let Arrival { at: now, left, destination, is_resent } = *arrival;
+        let Arrival { at: now, left, destination, is_resent, is_first_attempt } = *arrival;
         self.last_used = now;
         match (&self.destination, destination) {
             (Destination::One(host, port), Some(to)) if (&**host, *port) == to => {}
@@ -163,7 +175,14 @@ impl Circuit {
                 self.enter(State::Closed);
             }
         }
-        let mut permit = Permit { epoch: self.epoch, round: 0, is_probe: false, at: now, left };
+        let mut permit = Permit {
+            epoch: self.epoch,
+            round: 0,
+            is_probe: false,
+            at: now,
+            left,
+            is_first_attempt,
+        };
         if let State::HalfOpen { probing, round, .. } = &mut self.state {
             if !self.pace.suffices(left, now) {
                 return Err(self.refusal(Duration::ZERO, settings));
@@ -180,7 +199,13 @@ impl Circuit {
     /// If calls are refused, the time at which that ends unless a probe ends first.
     fn refuses_until(&self, settings: &Settings, now: Moment) -> Option<Deadline> {
         let (since, length) = match self.state {
-            State::Open { since, .. } => (since, settings.open_for),
+            // A few failures may be a blip that all endpoints share. So the circuit then stays open only for
+            // as long as the trouble has lasted, and doubles that with each probe that fails.
+            State::Open { since, .. } => {
+                let lasted =
+                    self.doubtful_since.map_or(Duration::MAX, |it| since.since(it).max(BRIEFLY));
+                (since, lasted.min(settings.open_for))
+            }
             State::HalfOpen { probing, passed, round_began, .. }
                 if probing + passed >= settings.probes =>
             {
@@ -269,9 +294,13 @@ impl Circuit {
                 }
             }
             (State::Closed, Health::Good | Health::Bad) => {
-                if let Some(reason) =
-                    self.window.add((health == Health::Bad, permit.at), settings, now)
+                let Permit { at: started, is_first_attempt, .. } = permit;
+                let outcome =
+                    Outcome { is_failure: health == Health::Bad, started, is_first_attempt };
+                if let Some(Trip { reason, doubtful_since }) =
+                    self.window.add(outcome, settings, now)
                 {
+                    self.doubtful_since = doubtful_since;
                     self.open(reason, State::Open { since: now, clears_until: None });
                 }
             }
@@ -324,7 +353,8 @@ impl Circuit {
 
     fn enter(&mut self, state: State) {
         self.site.adjust(self.gauge(), -1.0);
-        (self.state, self.epoch, self.window) = (state, self.epoch + 1, Window::default());
+        (self.state, self.epoch) = (state, self.epoch + 1);
+        self.window.clear();
         self.site.adjust(self.gauge(), 1.0);
         let entered =
             (self.state(), matches!(state, State::Open { .. }).then(|| self.reason.clone()));

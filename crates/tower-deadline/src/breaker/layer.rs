@@ -134,7 +134,8 @@ impl<C> CircuitBreakerLayer<C> {
 }
 
 impl<C, K> CircuitBreakerLayer<C, K> {
-    /// The share of calls in the window whose failure opens the circuit. Default: 0.5.
+    /// The share of calls in the window whose failure opens the circuit. Below a retry, that share of the
+    /// first attempts must have failed too. Default: 0.5.
     ///
     /// # Panics
     ///
@@ -167,7 +168,8 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     /// the window has. Zero is never.
     ///
     /// Default: never, except with `unready_when_open`. There it is five, of which the last began after the first had
-    /// failed, or more where the endpoint has been failing so often that five could be chance.
+    /// failed, or more where the endpoint has been failing so often that five could be chance. Since they may be a blip,
+    /// the circuit then stays open only as long as the failures have lasted, from 20 ms up to `open_for`.
     #[must_use]
     pub fn failures_in_a_row(mut self, failures: u32) -> Self {
         Arc::make_mut(&mut self.settings).failures_in_a_row = Some(failures);

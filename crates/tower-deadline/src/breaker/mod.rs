@@ -9,6 +9,9 @@
 //! [`new`](CircuitBreakerLayer::new). All hosts share one circuit unless you set
 //! [`per_destination`](CircuitBreakerLayer::per_destination). Put the breaker below any retry.
 //!
+//! An open circuit also refuses the calls that would have succeeded. If your callers would rather have half their
+//! answers than none, raise [`failure_rate`](CircuitBreakerLayer::failure_rate).
+//!
 //! A breaker judges one endpoint. Above a balancer it would refuse the calls to all for the faults of one, so
 //! there give [each endpoint its own](crate::guide::stacks#a-load-balancer). A [`Circuit`] reads or forces its state.
 //!

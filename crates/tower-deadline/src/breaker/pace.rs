@@ -53,8 +53,9 @@ impl Pace {
         self.least = self.least.max(had.saturating_mul(2).min(most));
     }
 
-    /// Whether a call that has so much `left` seems to have waited for an endpoint.
+    /// Whether a call that has so much `left` seems to have waited for an endpoint. One with no deadline may have,
+    /// and must not hide that others have.
     pub(super) fn is_stale(&self, left: Option<Duration>) -> bool {
-        left.is_some_and(|left| self.allowed.saturating_sub(left) >= STRANDED)
+        self.allowed.saturating_sub(left.unwrap_or_default()) >= STRANDED
     }
 }

@@ -144,9 +144,10 @@ where
                 true => Some(KEYS.of(request.call_info().destination().unwrap_or_default())),
                 false => layer.key.key_of(&request, &KEYS),
             };
-            let (upload, is_resent) =
-                Notes::read(&mut request, |it| (it.upload.clone(), it.is_resent))
-                    .unwrap_or_default();
+            let (upload, is_resent, earlier_attempts) = Notes::read(&mut request, |it| {
+                (it.upload.clone(), it.is_resent, it.earlier_attempts)
+            })
+            .unwrap_or_default();
             let upload = match upload {
                 Some(upload) => UploadSight::Watched(upload),
                 None if C::may_stream(&request) => UploadSight::Unseen,
@@ -155,8 +156,13 @@ where
             let total = self.has_total.then(|| admitted.guard.scope.total()).flatten();
             let sight = Sight { upload, has_sender: self.has_sender.clone(), is_resent, total };
             let left = deadline.map(|it| it.remaining_at(at));
-            let arrival =
-                Arrival { at, left, destination: request.target().destination, is_resent };
+            let arrival = Arrival {
+                at,
+                left,
+                destination: request.target().destination,
+                is_resent,
+                is_first_attempt: earlier_attempts == 0,
+            };
             let permit = refusal
                 .map_or_else(|| layer.circuits.admit(key, &arrival, &layer.settings, site), Err);
             let pass = match permit {

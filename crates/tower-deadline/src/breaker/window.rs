@@ -11,8 +11,24 @@ const CHANCE: f64 = 1e-8;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Bucket {
-    calls: u64,
-    failures: u64,
+    /// The successes and the failures of all attempts, and of first attempts.
+    all: [u64; 2],
+    first: [u64; 2],
+}
+
+/// A result that says something of the server.
+#[derive(Clone, Copy)]
+pub(super) struct Outcome {
+    pub(super) is_failure: bool,
+    pub(super) started: Moment,
+    pub(super) is_first_attempt: bool,
+}
+
+/// Why a circuit opens.
+pub(super) struct Trip {
+    pub(super) reason: String,
+    /// If that is only the default run of failures, when the first of them came.
+    pub(super) doubtful_since: Option<Moment>,
 }
 
 #[derive(Debug, Default)]
@@ -28,42 +44,70 @@ pub(super) struct Window {
 }
 
 impl Window {
-    /// Adds the result of a call that `started` then, and gives the reason if the circuit is to open.
+    /// Adds a result, and says whether the circuit is to open.
     pub(super) fn add(
         &mut self,
-        (is_failure, started): (bool, Moment),
+        outcome: Outcome,
         settings: &Settings,
         now: Moment,
-    ) -> Option<String> {
+    ) -> Option<Trip> {
+        let Outcome { is_failure, started, is_first_attempt } = outcome;
         self.slide(settings, now);
-        self.buckets[0].calls += 1;
+        self.buckets[0].all[usize::from(is_failure)] += 1;
+        self.buckets[0].first[usize::from(is_failure)] += u64::from(is_first_attempt);
         if !is_failure {
             // A server that has just succeeded may be back, whatever the window still holds.
-            let run = std::mem::take(&mut self.run).min(62);
-            (self.before, self.run_began) = ((self.before << run | ((1 << run) - 1)) << 1, None);
+            self.end_run();
+            self.before <<= 1;
             return None;
         }
-        self.buckets[0].failures += 1;
-        self.run = self.run.saturating_add(1);
-        let calls: u64 = self.buckets.iter().map(|it| it.calls).sum();
-        let failures: u64 = self.buckets.iter().map(|it| it.failures).sum();
+        let sum = |of: fn(&Bucket) -> [u64; 2]| {
+            self.buckets
+                .iter()
+                .map(of)
+                .fold((0, 0), |sum, [good, bad]| (sum.0 + bad, sum.1 + good + bad))
+        };
+        let is_high = |(failures, calls): (u64, u64)| {
+            calls == 0 || failures as f64 / calls as f64 >= settings.failure_rate
+        };
+        // A retry repeats just the requests that fail, so a few that always do could outweigh all the rest.
+        let (failures, calls) = sum(|it| it.all);
         if calls >= settings.min_calls.into()
-            && failures as f64 / calls as f64 >= settings.failure_rate
+            && is_high((failures, calls))
+            && is_high(sum(|it| it.first))
         {
-            return Some(format!("{failures} of {calls} calls failed"));
+            return Some(Trip {
+                reason: format!("{failures} of {calls} calls failed"),
+                doubtful_since: None,
+            });
         }
-        let is_fresh = started >= *self.run_began.get_or_insert(now);
-        self.is_long_run(is_fresh, settings).then(|| format!("{} calls in a row failed", self.run))
+        if settings.failures_in_a_row.is_none() && !(settings.unready_when_open && is_first_attempt)
+        {
+            return None;
+        }
+        self.run = self.run.saturating_add(1);
+        let began = *self.run_began.get_or_insert(now);
+        // The default must not take out an endpoint that fails now and then, or one broken connection with many
+        // calls on it. So it asks for a run that is no chance, whose last call was made after the first had failed.
+        let chance = || (f64::from(self.before.count_ones()) / 64.0).powf(self.run.into());
+        let (is_long, doubtful_since) = match settings.failures_in_a_row {
+            Some(run) => ((1..=self.run).contains(&run), None),
+            None => (self.run >= RUN && started >= began && chance() < CHANCE, Some(began)),
+        };
+        is_long
+            .then(|| Trip { reason: format!("{} calls in a row failed", self.run), doubtful_since })
     }
 
-    /// The default must not take out an endpoint that fails now and then, or one broken connection with many calls
-    /// on it. So it asks for a run that is no chance, whose last call `is_fresh`: made after the first had failed.
-    fn is_long_run(&self, is_fresh: bool, settings: &Settings) -> bool {
-        let chance = || (f64::from(self.before.count_ones()) / 64.0).powf(self.run.into());
-        match settings.failures_in_a_row {
-            Some(run) => (1..=self.run).contains(&run),
-            None => settings.unready_when_open && self.run >= RUN && is_fresh && chance() < CHANCE,
-        }
+    /// For a new state. All that stays is how often the endpoint has been failing.
+    pub(super) fn clear(&mut self) {
+        self.end_run();
+        self.buckets = Default::default();
+        self.bucket_ends = None;
+    }
+
+    fn end_run(&mut self) {
+        let run = std::mem::take(&mut self.run).min(63);
+        (self.before, self.run_began) = (self.before << run | ((1 << run) - 1), None);
     }
 
     fn slide(&mut self, settings: &Settings, now: Moment) {

@@ -2,6 +2,7 @@
 
 use std::{
     error::Error as StdError,
+    iter,
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -16,6 +17,8 @@ use crate::deadline::{
 /// How many names one request's account tells apart. Further ones share the name [`REST`].
 const MAX_LINES: usize = 16;
 const REST: &str = "further names";
+/// How many expiries a ledger keeps, and how many receivers that are inside each other are told.
+const MOST: usize = 4;
 /// Work that ended this shortly before an expiry was noticed is taken to have been cut off by it.
 const TICK: Duration = Duration::from_millis(1);
 
@@ -25,15 +28,17 @@ pub(super) struct Entries {
     lines: Vec<Line>,
     /// Runs while any line does.
     any: Stopwatch,
-    expiry: Option<Expiry>,
+    /// The latest last.
+    expiries: Vec<Expiry>,
     /// The limit that a receiver which only observes would have set.
     observed: Option<Limit>,
 }
 
-/// The latest error about time that a layer or a driver has given to the handler.
+/// An error about time that a layer or a driver has given to the handler.
 #[derive(Clone)]
 pub(crate) struct Expiry {
     pub(crate) error: Error,
+    pub(crate) at: Moment,
     /// A response has been made from it, so what comes back is that response or the application's change to it.
     pub(crate) is_answered: bool,
 }
@@ -102,6 +107,11 @@ impl Ledger {
         current::receiver().map(Self)
     }
 
+    /// This one, and those of the receivers around its own.
+    fn and_outer(self) -> impl Iterator<Item = Self> {
+        iter::successors(Some(self), |it| it.0.receiver.upgrade().map(Self)).take(MOST)
+    }
+
     pub(crate) fn stub(&self) -> LedgerStub {
         LedgerStub(Arc::downgrade(&self.0))
     }
@@ -109,10 +119,20 @@ impl Ledger {
     /// Charges the time from `now` to `name`, until the result is dropped.
     pub(crate) fn spend(
         self,
-        (name, activity): (&'static str, Activity),
+        what: (&'static str, Activity),
         attempt: u32,
         now: Moment,
     ) -> Spending {
+        let mut charges = self.and_outer().map(|it| it.charge(what, attempt, now));
+        Spending { _own: charges.next(), _outer: charges.collect() }
+    }
+
+    fn charge(
+        self,
+        (name, activity): (&'static str, Activity),
+        attempt: u32,
+        now: Moment,
+    ) -> Charge {
         let line = self.0.with_entries(|Entries { lines, any, .. }| {
             let known = lines.iter().position(|it| (it.name, it.activity) == (name, activity));
             let index = known.unwrap_or(lines.len().min(MAX_LINES));
@@ -127,11 +147,11 @@ impl Ledger {
             any.start(now);
             index
         });
-        Spending { ledger: self, line }
+        Charge { ledger: self, line }
     }
 
     pub(crate) fn expiry(&self) -> Option<Expiry> {
-        self.0.with_entries(|entries| entries.expiry.clone())
+        self.0.with_entries(|entries| entries.expiries.last().cloned())
     }
 
     pub(crate) fn observed(&self) -> Option<Limit> {
@@ -177,33 +197,48 @@ impl Ledger {
 /// Takes note of `error` for the current request's receiver, if it is about time.
 #[cold]
 pub(crate) fn note(error: &(dyn StdError + 'static)) {
-    set_expiry(error, |error| Some(Expiry { error: error.clone(), is_answered: false }));
+    set_expiry(error, Some(false));
 }
 
 /// A response has been made from `error`.
 #[cold]
 pub(crate) fn answered(error: &(dyn StdError + 'static)) {
-    set_expiry(error, |error| Some(Expiry { error: error.clone(), is_answered: true }));
+    set_expiry(error, Some(true));
 }
 
 /// The handler is not going to see `error`, since another attempt follows.
 #[cold]
 pub(crate) fn forget(error: &(dyn StdError + 'static)) {
-    set_expiry(error, |_| None);
+    set_expiry(error, None);
 }
 
-fn set_expiry(error: &(dyn StdError + 'static), new: impl FnOnce(&Error) -> Option<Expiry>) {
-    if let Some(ledger) = Ledger::current()
-        && let Some(error) = Error::find(error).filter(|it| it.kind().is_about_time())
-    {
+/// Removes any note of `error`, and makes a new one if it is said whether that `is_answered`.
+fn set_expiry(error: &(dyn StdError + 'static), is_answered: Option<bool>) {
+    let Some(ledger) = Ledger::current() else { return };
+    let Some(error) = Error::find(error).filter(|it| it.kind().is_about_time()) else { return };
+    for ledger in ledger.and_outer() {
+        let new = is_answered.map(|is_answered| Expiry {
+            error: error.clone(),
+            at: Moment::now(),
+            is_answered,
+        });
         // The old one may have a cause of anyone's, so it is dropped after the lock.
-        let new = new(error);
-        drop(ledger.0.with_entries(|entries| std::mem::replace(&mut entries.expiry, new)));
+        drop(ledger.0.with_entries(|Entries { expiries, .. }| {
+            let same = expiries.iter().position(|it| it.error.is_same(error));
+            let old = same.or((expiries.len() == MOST).then_some(0)).map(|at| expiries.remove(at));
+            expiries.extend(new);
+            old
+        }));
     }
 }
 
-/// Time that is being charged to one line of a ledger.
+/// Time that is being charged to a request's ledgers.
 pub(crate) struct Spending {
+    _own: Option<Charge>,
+    _outer: Box<[Charge]>,
+}
+
+struct Charge {
     ledger: Ledger,
     line: usize,
 }
@@ -216,7 +251,7 @@ impl Spending {
     }
 }
 
-impl Drop for Spending {
+impl Drop for Charge {
     fn drop(&mut self) {
         let now = Moment::now();
         self.ledger.0.with_entries(|Entries { lines, any, .. }| {

@@ -200,6 +200,7 @@ impl Limit {
     pub(crate) fn reblame(&self, error: &(dyn StdError + 'static)) -> Option<Error> {
         let noticed = self.find_in(error)?;
         let is_narrowed = self.deadline != self.arrived;
-        (is_narrowed && noticed.kind() == ErrorKind::DeadlineExceeded).then(|| self.expired())
+        (is_narrowed && noticed.kind() == ErrorKind::DeadlineExceeded)
+            .then(|| self.expired().in_place_of(noticed))
     }
 }

@@ -87,8 +87,8 @@ pub(super) struct Terms {
 /// It is shared with the calls and tasks that a request starts, which may outlive that request.
 pub(super) struct Record {
     pub(super) terms: Terms,
-    /// The record of the request's receiver, unless this is it. It is of use only while that is at work.
-    receiver: Weak<Self>,
+    /// The record of the nearest receiver above. It is of use only while that is at work.
+    pub(super) receiver: Weak<Self>,
     /// How many bits have been given out, and those of the calls that have come to their own end.
     calls: AtomicU32,
     finished: AtomicU32,
@@ -117,8 +117,7 @@ impl Record {
     #[inline]
     pub(super) fn new(terms: Terms, mut parent: Option<Link>) -> Arc<Self> {
         let above = parent.as_ref().map(|it| &it.record);
-        let receiver =
-            above.filter(|_| terms.received.is_none()).map_or_else(Weak::new, Self::receiver);
+        let receiver = above.map_or_else(Weak::new, Self::receiver);
         let (mut depth, mut rare) = (above.map_or(0, |it| it.depth + 1), None);
         if depth >= DEEP {
             (depth, rare) = Self::shorten(&mut parent);

@@ -4,7 +4,10 @@ use std::{
     borrow::Cow,
     error::Error as StdError,
     fmt,
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -24,6 +27,8 @@ pub struct Error(Box<Details>);
 
 #[derive(Clone)]
 struct Details {
+    /// The same for its copies, and for an error that says the same in another layer's name.
+    id: u64,
     kind: ErrorKind,
     layer: &'static str,
     limit: Option<Duration>,
@@ -108,6 +113,16 @@ impl Error {
         self.0.account.as_deref()
     }
 
+    /// Whether both are about one expiry.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.0.id == other.0.id
+    }
+
+    pub(crate) fn in_place_of(mut self, other: &Self) -> Self {
+        self.0.id = other.0.id;
+        self
+    }
+
     pub(crate) fn layer_name(&self) -> &'static str {
         self.0.layer
     }
@@ -123,7 +138,9 @@ impl Error {
 
     #[cold]
     pub(crate) fn raised(kind: ErrorKind, layer: &'static str) -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
         Self(Box::new(Details {
+            id: if kind.is_about_time() { NEXT.fetch_add(1, Relaxed) } else { u64::MAX },
             kind,
             layer,
             limit: None,

@@ -30,9 +30,9 @@ pub(crate) struct Notes {
     /// No server had processed the request, so it is sent again at no cost. A circuit has counted the first
     /// failure to connect.
     pub(crate) is_resent: bool,
-    /// For the account that a sender keeps: the attempts before this one, the name of the nearest timeout, and
-    /// the ledger, in case the sender is called from another task.
     pub(crate) earlier_attempts: u32,
+    /// For the account that a sender keeps: the name of the nearest timeout, and the ledger, in case the sender
+    /// is called from another task.
     pub(crate) timeout_name: Option<&'static str>,
     pub(crate) ledger: LedgerStub,
     pub(crate) streaming: Option<Streaming>,

@@ -76,9 +76,10 @@ pub enum Again {
 /// Why a request was not processed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Why {
-    Unreachable,
-    /// The server is in good order, and is renewing a connection or has too many streams.
-    TurnedAway,
+    /// It got no connection, or the server refused its stream.
+    Refused,
+    /// The server is renewing a connection in good order.
+    Renewal,
     /// The circuit of one of a balancer's endpoints refused it.
     CircuitOpen,
 }

@@ -165,7 +165,7 @@ impl Preset {
                     false => nature.repeatable || !nature.follows_redirects,
                 } =>
             {
-                let why = if is_graceful { Why::TurnedAway } else { Why::Unreachable };
+                let why = if is_graceful && may_have_head { Why::Renewal } else { Why::Refused };
                 return (Again::Unprocessed(why), health);
             }
             (Some(Transport::CallersFault), _) => return (Again::Never, health),

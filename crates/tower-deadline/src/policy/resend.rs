@@ -1,7 +1,7 @@
 //! Sending again, at no cost, a request that no server has processed.
 //!
 //! The first few times are at once. A server that renews its connections may turn a long line of requests
-//! away many times over, so those go on for as long as the line moves.
+//! away many times over, so those go on for as long as the line moves. Refusals may be load shedding, and do not.
 
 use std::{
     sync::{
@@ -75,6 +75,8 @@ impl Drop for Place {
 #[derive(Default)]
 pub(crate) struct Resends {
     count: u32,
+    /// Those since the latest renewal.
+    refusals: u32,
     place: Option<Box<Place>>,
 }
 
@@ -87,8 +89,11 @@ impl Resends {
         until: Option<Deadline>,
     ) -> Option<Deadline> {
         let now = Moment::now();
-        let is_moving = why == Why::TurnedAway
-            && self.place.get_or_insert_with(|| Place::take(line)).is_moving(now);
+        self.refusals = if why == Why::Renewal { 0 } else { self.refusals.saturating_add(1) };
+        let is_moving = match why {
+            Why::Renewal => self.place.get_or_insert_with(|| Place::take(line)).is_moving(now),
+            Why::Refused | Why::CircuitOpen => self.refusals <= AT_ONCE,
+        };
         let wait = match self.count.checked_sub(AT_ONCE) {
             None => Duration::ZERO,
             Some(_) if !is_moving => return None,

@@ -2,13 +2,13 @@
 
 use std::{mem, ops::ControlFlow, sync::Arc, time::Duration};
 
-use http::Response;
+use http::{Response, StatusCode, header::RETRY_AFTER};
 use http_body::Body;
 
 use super::{observe::Observed, rival::Rival};
 use crate::{
-    context::{current, limit::Limit, scope::Scope},
-    deadline::{Deadline, error::Error, kind::ErrorKind, sources::BoxError},
+    context::{current, ledger::Expiry, limit::Limit, scope::Scope},
+    deadline::{Deadline, clock::Moment, error::Error, kind::ErrorKind, sources::BoxError},
     kit::report::Report,
     wire::{
         answer::{self, Failure},
@@ -22,6 +22,9 @@ use crate::{
         responder::{Failed, Responder},
     },
 };
+
+/// A handler that answers this soon after an expiry has done nothing else in between.
+const AT_ONCE: Duration = Duration::from_millis(10);
 
 /// What the receiver remembers of a request while the handler has it.
 pub(super) struct Exchange {
@@ -103,31 +106,49 @@ impl Exchange {
         scope: &Scope,
         limit: &Limit,
     ) -> ControlFlow<Failed, bool> {
-        let is_intact = |it: &Rendered| it.is_intact(response, Some(response.body().size_hint()));
+        // A body of unknown size may only have been wrapped. In doubt it stays, if the caller can read it.
+        let is_plain = self.responder.style.protocol == Protocol::Http;
+        let size = Some(response.body().size_hint()).filter(|it| is_plain || it.exact().is_some());
+        let is_intact = |it: &Rendered| it.is_intact(response, size);
         let (is_own, rendered) =
             (rendered.is_some(), rendered.filter(is_intact).map(|it| it.error));
         if let Some(error) = rendered.clone().filter(|it| ErrorKind::of(&***it).is_some()) {
             return ControlFlow::Break(Failed::replacing(response, error));
         }
-        let noted = scope.ledger().and_then(|it| it.expiry());
-        let answered = noted.as_ref().filter(|it| it.is_answered).map(|it| &it.error);
+        let (noted, is_server_error) =
+            (scope.ledger().and_then(|it| it.expiry()), self.is_server_error(response));
         // A tonic handler's error is a response by now.
         #[cfg(feature = "tonic")]
-        let answered = answered.or_else(|| {
-            let status = response.extensions().get::<tonic::Status>();
-            Error::find(status.filter(|it| it.code() == tonic::Code::DeadlineExceeded)?)
+        let noted = noted.or_else(|| {
+            let error = Error::find(response.extensions().get::<tonic::Status>()?)?.clone();
+            error.kind().is_about_time().then(|| Expiry {
+                error,
+                at: Moment::now(),
+                is_answered: false,
+            })
         });
-        let is_server_error = self.is_server_error(response);
-        let is_failure = is_server_error || (is_own && response.status().is_client_error());
-        if let Some(error) = answered.filter(|_| is_failure) {
+        let own = limit.deadline.filter(|it| it.is_expired()).map(|_| limit.expired());
+        let (status, code) = (response.status(), protocol::grpc_status(response.headers()));
+        let says_timeout =
+            status == StatusCode::GATEWAY_TIMEOUT || code == Some(code::DEADLINE_EXCEEDED);
+        let is_failure = is_server_error || (is_own && status.is_client_error());
+        let is_told =
+            |it: &Expiry| rendered.is_none() && is_failure && (it.is_answered || says_timeout);
+        if let Some(Expiry { error, .. }) = noted.as_ref().filter(|it| is_told(it)) {
             let error = limit.reblame(error).unwrap_or_else(|| error.clone());
             self.report.ended(&error, limit);
             let is_callers = error.kind().blames_deadline() && is_callers(&error, limit);
             answer::set_marker(response, self.responder.style, is_callers);
             return ControlFlow::Continue(true);
         }
-        // The handler's own error type has hidden the cause.
-        let own = limit.deadline.filter(|it| it.is_expired()).map(|_| limit.expired());
+        // The handler's own error type has hidden the cause. Any status but the catch-all says something of its
+        // own, unless it follows straight on the expiry.
+        let is_catch_all = status == StatusCode::INTERNAL_SERVER_ERROR
+            || matches!(code, Some(code::UNKNOWN | code::INTERNAL));
+        let follows = |it: &Expiry| {
+            Moment::now().since(it.at) < AT_ONCE && !response.headers().contains_key(RETRY_AFTER)
+        };
+        let noted = noted.filter(|it| is_catch_all || follows(it));
         let hidden = own.or(noted.map(|it| it.error)).filter(|_| is_server_error);
         match hidden.map(|it| Arc::new(it.into())).or(rendered) {
             Some(error) => ControlFlow::Break(Failed::replacing(response, error)),

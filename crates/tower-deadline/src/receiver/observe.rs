@@ -85,8 +85,12 @@ impl Drop for Observed {
             site.observe(Metric::ObservedWaste, || now.since(gone).as_secs_f64());
         }
         if let Some(limit) = self.limit.get_mut().filter(is_over) {
-            site.count(Metric::ObservedCut);
-            let error = limit.expired();
+            site.count(if limit.is_own { Metric::ObservedCut } else { Metric::ObservedCancelled });
+            let left = limit
+                .arrived
+                .zip(limit.deadline)
+                .map(|(arrived, own)| arrived.remaining_at(own.moment()));
+            let error = limit.expired().with_time_left(left);
             self.log
                 .write((site, &self.call), &error, false, || self.ledger.as_ref()?.account(&error));
         }

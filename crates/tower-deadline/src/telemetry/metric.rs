@@ -37,6 +37,7 @@ metrics! {
     #[cfg_attr(not(feature = "metrics"), allow(dead_code))]
     InFlight = "requests_in_flight",
     ObservedCut = "observed_total" { action = "cut" },
+    ObservedCancelled = "observed_total" { action = "cancelled" },
     ObservedDelayed = "observed_total" { action = "delayed" },
     ObservedRefused = "observed_total" { action = "refused" },
     ObservedWaste = "observed_waste_seconds",

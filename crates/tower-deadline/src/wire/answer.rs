@@ -60,7 +60,8 @@ pub(crate) fn has_marker(headers: &HeaderMap) -> bool {
     is_set(&MARKER) || is_set(&USERVER_MARKER)
 }
 
-/// Has `response` say whether it was the caller's own deadline that ran out. A success says neither.
+/// Has `response` say whether it was the caller's own deadline that ran out, and if so gives a 504 the status
+/// that is set for that. A success says neither.
 pub(crate) fn set_marker<B>(response: &mut Response<B>, style: Style, is_callers: bool) {
     let is_failure = response.status().as_u16() >= 400
         || protocol::grpc_status(response.headers()).is_some_and(|code| code != 0);
@@ -68,9 +69,15 @@ pub(crate) fn set_marker<B>(response: &mut Response<B>, style: Style, is_callers
     if !(is_callers && is_failure) {
         return drop([&MARKER, &USERVER_MARKER].map(|name| headers.remove(name)));
     }
-    let is_userver = style.is_userver && style.protocol == Protocol::Http;
-    headers
-        .insert(if is_userver { &USERVER_MARKER } else { &MARKER }, HeaderValue::from_static("1"));
+    let is_plain = style.protocol == Protocol::Http;
+    let (marker, status) =
+        if is_plain && style.is_userver { (&USERVER_MARKER, 498) } else { (&MARKER, 504) };
+    headers.insert(marker, HeaderValue::from_static("1"));
+    if is_plain && response.status() == StatusCode::GATEWAY_TIMEOUT {
+        *response.status_mut() = style
+            .expired_status
+            .unwrap_or_else(|| StatusCode::from_u16(status).expect("three digits"));
+    }
 }
 
 /// How a caller expects to be told of an error.
@@ -136,7 +143,7 @@ impl Failure {
     /// The whole response, for a request that has had none yet. `echo` is its content type, where an
     /// answer has to repeat that.
     pub(crate) fn response(mut self, style: Style, echo: Option<&HeaderValue>) -> Response<Bytes> {
-        let Style { protocol, is_userver, expired_status } = style;
+        let protocol = style.protocol;
         let (content_type, body) = match protocol {
             Protocol::Grpc | Protocol::GrpcWeb | Protocol::GrpcWebText => {
                 (GRPC.clone(), Bytes::new())
@@ -158,11 +165,7 @@ impl Failure {
             return response;
         }
 
-        let plain = protocol == Protocol::Http && self.expired;
-        let status = if is_userver && plain { 498 } else { self.row().1 };
-        *response.status_mut() = expired_status
-            .filter(|_| plain)
-            .unwrap_or_else(|| StatusCode::from_u16(status).expect("three digits"));
+        *response.status_mut() = StatusCode::from_u16(self.row().1).expect("three digits");
         self.advise(style, &mut response);
         response
     }
