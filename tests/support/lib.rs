@@ -1,6 +1,12 @@
 //! What the tests of every crate share: outside programs, and a view of metrics and logs.
 
+#[cfg(unix)]
+mod balancer;
+#[cfg(unix)]
+mod cluster;
 mod example;
+#[cfg(unix)]
+mod pgbouncer;
 #[cfg(unix)]
 mod postgres;
 mod process;
@@ -8,7 +14,12 @@ mod python;
 mod telemetry;
 
 #[cfg(unix)]
-pub use self::postgres::Postgres;
+pub use self::{
+    balancer::Balancer,
+    cluster::{Cluster, Traffic},
+    pgbouncer::{PgBouncer, Pooling},
+    postgres::Postgres,
+};
 pub use self::{
     example::{Gateway, example},
     process::{Process, free_port, wait_for_port},

@@ -2,68 +2,64 @@
 
 use std::time::Duration;
 
-use futures_util::future::{Either, select};
-use sqlx::{AssertSqlSafe, Executor, Postgres, pool::PoolConnection};
-use tokio::{runtime::Handle, sync::oneshot, time::timeout};
+use sqlx::Connection as _;
+use tokio::{
+    runtime::Handle,
+    time::{sleep, timeout},
+};
 
-use crate::{DeadlinePool, backend::Backend};
+use crate::session::Session;
 
-/// A statement that ends within this is cheaper to wait for than a cancel and a new connection.
-const GRACE: Duration = Duration::from_millis(10);
-/// The server ignores a cancel that arrives before its statement, so they are repeated. Each try is
-/// given twice as long as the last, about 13 s in all.
-const FIRST_TRY: Duration = Duration::from_millis(100);
-const TRIES: u32 = 7;
-/// The wait for a cancel, or for an answer that no statement should be holding up.
+/// A close keeps a place in the pool for about this long, so a statement that ends sooner is cheaper to
+/// wait for.
+const GRACE: Duration = Duration::from_millis(40);
+/// The wait for a rollback, which no statement is holding up.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Sends `last`, and returns the connection to its pool if that soon succeeds. Otherwise it is closed, after
-/// a `cancel` if there can be one. It keeps its place in the pool until then, which limits these tasks.
-pub(crate) fn start(
-    connection: PoolConnection<Postgres>,
-    last: String,
-    may_be_running: bool,
-    cancel: Option<(DeadlinePool, Backend)>,
-) {
-    let mut suspect = Suspect(Some(connection));
-    let Ok(runtime) = Handle::try_current() else { return };
-    let patience = if may_be_running && last != "COMMIT;" { GRACE } else { PATIENCE };
-    let (waiting, given_up) = oneshot::channel::<()>();
-    // Statements run in order, so once this is answered, an interrupted one has ended.
-    let send = async move {
-        let driver = &mut **suspect.0.as_mut()?;
-        let answer = driver.execute(AssertSqlSafe(last));
-        let is_clean = matches!(select(answer, given_up).await, Either::Left((Ok(_), _)));
-        is_clean.then_some(suspect)
-    };
-    // sqlx discards unread rows without yielding, for as long as they arrive faster than it reads them.
-    let mut idle = match may_be_running {
-        true => runtime.clone().spawn_blocking(move || runtime.block_on(send)),
-        false => runtime.spawn(send),
-    };
+/// Returns the connection to its pool if its statement soon ends, and otherwise closes it. It keeps its
+/// place in the pool until the server has stopped, which also limits the number of these tasks.
+pub(crate) fn start(session: Session, was_cut_short: bool) {
+    let mut suspect = Suspect(Some(session));
+    if Handle::try_current().is_err() {
+        return;
+    }
     // A shutdown that waits for the request waits for this too.
     tower_deadline::spawn(async move {
-        let _waiting = waiting;
-        if let Ok(clean) = timeout(patience, &mut idle).await {
-            // No cancel is under way, so the pool can have it back.
-            return drop(clean.ok().flatten().and_then(|mut it| it.0.take()));
-        }
-        let Some((pool, backend)) = cancel else { return };
-        for attempt in 0..TRIES {
-            let _ = timeout(PATIENCE, pool.cancel(backend)).await;
-            // A cancel may still be on its way, so the connection is not used again.
-            if timeout(FIRST_TRY * 2u32.pow(attempt), &mut idle).await.is_ok() {
-                return;
-            }
+        let Some(session) = &mut suspect.0 else { return };
+        let is_clean = (!was_cut_short || ends_soon(session).await)
+            && matches!(timeout(PATIENCE, session.reset()).await, Ok(Ok(())));
+        if let Some(session) = suspect.0.take().filter(|_| !is_clean) {
+            let Session { driver, place: _place, pool, .. } = session;
+            // No goodbye is sent. A pooler that holds a statement back sees that its client has gone
+            // only if the close is the next thing that it reads.
+            drop(driver.detach());
+            sleep(pool.check().time_to_stop()).await;
         }
     });
 }
 
-/// A connection that is closed when dropped, and not returned to the pool.
-struct Suspect(Option<PoolConnection<Postgres>>);
+/// Waits for the statement's end, without sending anything behind it.
+async fn ends_soon(session: &mut Session) -> bool {
+    // sqlx discards rows without yielding, so no timer could end a wait for many of them.
+    if session.is_unread {
+        return false;
+    }
+    let end = async {
+        loop {
+            match session.driver.flush().await {
+                Err(sqlx::Error::Database(_)) => {}
+                result => break result.is_ok(),
+            }
+        }
+    };
+    timeout(GRACE, end).await.unwrap_or(false)
+}
+
+/// Closes the connection if the task is dropped, so that the pool does not get it back.
+struct Suspect(Option<Session>);
 
 impl Drop for Suspect {
     fn drop(&mut self) {
-        drop(self.0.take().map(PoolConnection::detach));
+        drop(self.0.take().map(|session| session.driver.detach()));
     }
 }

@@ -1,17 +1,18 @@
 //! sqlx's `Executor`, for a pool and for a connection.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
 use async_stream::try_stream;
-use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::BoxStream};
+use futures_util::{TryStreamExt, future::BoxFuture, stream::BoxStream};
 use sqlx::{
-    Describe, Either, Execute, Executor, Postgres, SqlStr,
-    postgres::{PgQueryResult, PgRow, PgStatement, PgTypeInfo},
+    Describe, Execute, Executor, PgConnection, Postgres, SqlStr,
+    postgres::{PgRow, PgStatement, PgTypeInfo},
 };
+use tower_deadline::Deadline;
 
-use crate::{Connection, DeadlinePool, connection::Running, expired, statement::Statement};
-
-type Step = Either<PgQueryResult, PgRow>;
+use crate::{
+    Connection, DeadlinePool,
+    kind::Kind,
+    statement::{self, Statement, Step},
+};
 
 impl<'c> Executor<'c> for &'c mut Connection {
     type Database = Postgres;
@@ -21,45 +22,7 @@ impl<'c> Executor<'c> for &'c mut Connection {
         'c: 'e,
         E: 'q + Execute<'q, Postgres>,
     {
-        let statement = Statement::of(query);
-        Box::pin(try_stream! {
-            let mut call = self.call()?;
-            let is_wrapped = self.before(&mut call, &statement).await?;
-            // What holds if the reader stops between two rows.
-            self.is_unread = true;
-            self.owed.push_str(if is_wrapped { "COMMIT;" } else { "" });
-            let (is_waiting, mut failure) = (AtomicBool::new(false), None);
-            // The rows of a write are shown only once it has been committed.
-            let mut held_back = (is_wrapped && statement.may_write()).then(Vec::new);
-            {
-                let running = Running(self, &is_waiting);
-                let mut steps = running.0.driver()?.fetch_many(statement);
-                while failure.is_none() {
-                    is_waiting.store(true, Relaxed);
-                    let step = match steps.next().now_or_never() {
-                        Some(Some(Ok(Either::Right(row)))) => call.check().map(|()| Some(Ok(Either::Right(row)))),
-                        Some(step) => Ok(step),
-                        None => call.run(steps.next()).await,
-                    };
-                    is_waiting.store(step.is_err(), Relaxed);
-                    match step {
-                        Ok(Some(Ok(step))) => match &mut held_back {
-                            Some(steps) => steps.push(step),
-                            None => yield step,
-                        },
-                        Ok(Some(Err(error))) => failure = Some(error),
-                        Ok(None) => break,
-                        Err(error) => failure = Some(expired(error)),
-                    }
-                }
-            }
-            self.is_unread = false;
-            let ended = if is_wrapped { self.after(&mut call).await } else { Ok(()) };
-            failure.map_or(ended, Err)?;
-            for step in held_back.into_iter().flatten() {
-                yield step;
-            }
-        })
+        statement::run(self, Statement::of(query))
     }
 
     fn fetch_optional<'e, 'q: 'e, E>(self, query: E) -> BoxFuture<'e, sqlx::Result<Option<PgRow>>>
@@ -67,13 +30,14 @@ impl<'c> Executor<'c> for &'c mut Connection {
         'c: 'e,
         E: 'q + Execute<'q, Postgres>,
     {
-        let statement = Statement::of(query);
+        let mut steps = self.fetch_many(query);
         Box::pin(async move {
-            let mut call = self.call()?;
-            let is_wrapped = self.before(&mut call, &statement).await?;
-            let row = self.run(&mut call, |driver| driver.fetch_optional(statement)).await;
-            let ended = if is_wrapped { self.after(&mut call).await } else { Ok(()) };
-            row.and_then(|row| ended.map(|()| row))
+            // An error may follow the row, so the statement is read to its end.
+            let mut first = None;
+            while let Some(step) = steps.try_next().await? {
+                first = first.or(step.right());
+            }
+            Ok(first)
         })
     }
 
@@ -86,19 +50,36 @@ impl<'c> Executor<'c> for &'c mut Connection {
         'c: 'e,
     {
         let parameters = parameters.to_vec();
-        Box::pin(async move {
-            self.run(&mut self.call()?, |driver| {
-                Box::pin(async move { driver.prepare_with(sql, &parameters).await })
-            })
-            .await
-        })
+        Box::pin(
+            self.inspect(|it| Box::pin(async move { it.prepare_with(sql, &parameters).await })),
+        )
     }
 
     fn describe<'e>(self, sql: SqlStr) -> BoxFuture<'e, sqlx::Result<Describe<Postgres>>>
     where
         'c: 'e,
     {
-        Box::pin(async move { self.run(&mut self.call()?, |driver| driver.describe(sql)).await })
+        Box::pin(self.inspect(|it| it.describe(sql)))
+    }
+}
+
+impl Connection {
+    /// Asks the server about a statement. That can wait for a lock, so it is stopped as a query is.
+    async fn inspect<T: Send>(
+        &mut self,
+        ask: impl for<'c> FnOnce(&'c mut PgConnection) -> BoxFuture<'c, sqlx::Result<T>>
+        + Send
+        + 'static,
+    ) -> sqlx::Result<T> {
+        let (mut call, deadline) = (self.call()?, Deadline::current());
+        self.step(&mut call, |session| {
+            Box::pin(async move {
+                session.before(Kind::Query, deadline).await?;
+                let answer = ask(&mut session.driver).await;
+                session.after(answer).await
+            })
+        })
+        .await
     }
 }
 

@@ -1,48 +1,66 @@
+//! The pool, and the wait for one of its connections.
+
 use std::{sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
-use sqlx::{PgPool, Postgres, postgres::PgPoolOptions};
+use sqlx::{PgConnection, PgPool, SqlSafeStr, SqlStr};
 use tokio::{
     runtime::Handle,
-    sync::{OnceCell, Semaphore},
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
 };
 use tower_deadline::outbound::Outbound;
 
 use crate::{
-    Connection, PoolConnection, Transaction,
-    backend::{Backend, Route},
-    connection::Stop,
-    expired,
+    Connection, PoolConnection, Transaction, expired, session::Session, settings::Check,
+    transaction::Held,
 };
+
+/// How long a checkout goes on after its caller has left. It is short, since a server that accepts and
+/// never answers keeps that place in the pool meanwhile.
+const UNATTENDED: Duration = Duration::from_secs(1);
 
 /// A pool whose statements obey the task's deadline. `&pool` is an `Executor`. Clones share it.
 #[derive(Clone, Debug)]
 pub struct DeadlinePool {
     pub(crate) outbound: Outbound,
+    pub(crate) relies_on_server: bool,
     shared: Arc<Shared>,
 }
 
 #[derive(Debug)]
 struct Shared {
     pool: PgPool,
-    route: OnceCell<Route>,
-    /// For cancels, which must not wait for the pool.
-    side: OnceCell<PgPool>,
-    unattended: Arc<Semaphore>,
+    check: Check,
+    /// One for each connection of the pool. sqlx replaces a closed connection at once, while its
+    /// statement is still running. A place is free only when the server has stopped.
+    places: Arc<Semaphore>,
 }
 
 impl DeadlinePool {
     /// Wraps `pool`.
     pub fn new(pool: PgPool) -> Self {
-        let unattended = Arc::new(Semaphore::new(pool.options().get_max_connections() as usize));
-        let shared = Shared { pool, route: OnceCell::new(), side: OnceCell::new(), unattended };
-        Self { outbound: Outbound::new("sqlx"), shared: Arc::new(shared) }
+        let places = Arc::new(Semaphore::new(pool.options().get_max_connections() as usize));
+        let shared = Arc::new(Shared { pool, check: Check::default(), places });
+        Self { outbound: Outbound::new("sqlx"), relies_on_server: false, shared }
     }
 
     /// Names this pool in errors, logs and metrics. Default: `sqlx`.
     #[must_use]
     pub fn name(mut self, name: &str) -> Self {
         self.outbound = Outbound::new(name);
+        self
+    }
+
+    /// Sends nothing around statements, for a pool whose every session starts with
+    /// `client_connection_check_interval` set. A statement is then stopped within that interval, and
+    /// gets no `statement_timeout`.
+    ///
+    /// The first statement asks the server for the setting. If it is off, a warning is logged and this
+    /// option is ignored.
+    #[must_use]
+    pub fn rely_on_server_check(mut self) -> Self {
+        self.relies_on_server = true;
         self
     }
 
@@ -58,15 +76,8 @@ impl DeadlinePool {
     /// The pool's, or the expiry.
     pub async fn acquire(&self) -> sqlx::Result<PoolConnection> {
         let mut call = self.outbound.begin().map_err(expired)?;
-        let mut checkout = Checkout {
-            future: Some(self.shared.clone().check_out().boxed()),
-            unattended: &self.shared.unattended,
-        };
-        let result =
-            call.run(checkout.future.as_mut().expect("just made")).await.map_err(expired)?;
-        checkout.future = None;
-        let (connection, stop) = result?;
-        Ok(PoolConnection(Connection::new(connection, stop, self.clone())))
+        let session = call.run(self.check_out()).await.map_err(expired)??;
+        Ok(PoolConnection(Connection { session: Some(session), pool: self.clone() }))
     }
 
     /// Takes a connection, and begins a transaction on it.
@@ -75,59 +86,73 @@ impl DeadlinePool {
     ///
     /// As for [`acquire`](Self::acquire), or the server's.
     pub async fn begin(&self) -> sqlx::Result<Transaction<'static>> {
-        Transaction::begin_owned(self.acquire().await?.0).await
+        self.start_transaction(None).await
     }
 
-    pub(crate) async fn cancel(&self, backend: Backend) {
-        let options = || (*self.shared.pool.connect_options()).clone();
-        let side = self.shared.side.get_or_init(async || {
-            PgPoolOptions::new()
-                .max_connections(2)
-                .idle_timeout(Duration::from_secs(60))
-                .connect_lazy_with(options())
-        });
-        let side = side.await;
-        // A password may have been renewed.
-        side.set_connect_options(options());
-        if let Err(error) = backend.cancel(side).await {
-            tracing::warn!(%error, "a statement could not be cancelled");
+    /// Takes a connection, and calls [`Connection::begin_with`] on it.
+    ///
+    /// # Errors
+    ///
+    /// As for [`acquire`](Self::acquire) and [`Connection::begin_with`].
+    pub async fn begin_with(
+        &self,
+        statement: impl SqlSafeStr,
+    ) -> sqlx::Result<Transaction<'static>> {
+        self.start_transaction(Some(statement.into_sql_str())).await
+    }
+
+    /// Takes a connection, and lends it to `work` as [`Connection::run`] does.
+    ///
+    /// # Errors
+    ///
+    /// As for [`acquire`](Self::acquire), or that of `work`.
+    pub async fn run<T, E: From<sqlx::Error>>(
+        &self,
+        work: impl AsyncFnOnce(&mut PgConnection) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.acquire().await?.run(work).await
+    }
+
+    pub(crate) fn check(&self) -> &Check {
+        &self.shared.check
+    }
+
+    async fn start_transaction(&self, sql: Option<SqlStr>) -> sqlx::Result<Transaction<'static>> {
+        Transaction::start(Held::Owned(Box::new(self.acquire().await?.0)), sql).await
+    }
+
+    async fn check_out(&self) -> sqlx::Result<Session> {
+        let Shared { pool, places, .. } = &*self.shared;
+        if let Ok(place) = places.clone().try_acquire_owned() {
+            return self.fill(place).await;
         }
-    }
-}
-
-type CheckedOut = sqlx::Result<(sqlx::pool::PoolConnection<Postgres>, Stop)>;
-
-impl Shared {
-    async fn check_out(self: Arc<Self>) -> CheckedOut {
-        // With no room on the server for the probe, the next checkout tries again.
-        let route = self.route.get_or_try_init(|| Route::find(&self.pool)).await.copied();
-        let mut connection = self.pool.acquire().await?;
-        let stop = match route {
-            Ok(Route::Direct) => Stop::Cancel(Backend::of(&mut connection).await?),
-            Ok(Route::Pooled { own_limit }) => Stop::Limit { own_limit },
-            Err(_) => Stop::Limit { own_limit: None },
+        let wait = async {
+            let place = pool.close_event().do_until(places.clone().acquire_owned()).await?;
+            self.fill(place.map_err(|_| sqlx::Error::PoolClosed)?).await
         };
-        Ok((connection, stop))
+        let limit = pool.options().get_acquire_timeout();
+        timeout(limit, wait).await.unwrap_or(Err(sqlx::Error::PoolTimedOut))
+    }
+
+    /// Gets the connection for `place`.
+    async fn fill(&self, place: OwnedSemaphorePermit) -> sqlx::Result<Session> {
+        let (driver, pool) = (self.shared.pool.acquire(), self.clone());
+        let session = async move { Ok(Session::new(driver.await?, place, pool)) };
+        let mut checkout = Checkout(Some(session.boxed()));
+        let session = checkout.0.as_mut().expect("just made").await;
+        checkout.0 = None;
+        session
     }
 }
 
-/// A checkout goes on after its caller has left, if few others do. Otherwise callers with less time than
+/// A checkout that has a place goes on after its caller has left. Otherwise callers with less time than
 /// it takes to connect could never fill the pool.
-struct Checkout<'a> {
-    future: Option<BoxFuture<'static, CheckedOut>>,
-    unattended: &'a Arc<Semaphore>,
-}
+struct Checkout(Option<BoxFuture<'static, sqlx::Result<Session>>>);
 
-impl Drop for Checkout<'_> {
+impl Drop for Checkout {
     fn drop(&mut self) {
-        if let Some(future) = self.future.take()
-            && let (Ok(permit), Ok(runtime)) =
-                (self.unattended.clone().try_acquire_owned(), Handle::try_current())
-        {
-            runtime.spawn(tokio::time::timeout(
-                Duration::from_secs(30),
-                future.map(move |_| drop(permit)),
-            ));
+        if let (Some(future), Ok(runtime)) = (self.0.take(), Handle::try_current()) {
+            runtime.spawn(async { drop(timeout(UNATTENDED, future).await) });
         }
     }
 }

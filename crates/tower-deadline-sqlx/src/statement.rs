@@ -1,51 +1,42 @@
-//! A user's statement, and the limit that the server is given for it.
+//! Running one of the user's statements, from the settings before it to its last row.
 
-use std::time::Duration;
-
+use async_stream::try_stream;
+use futures_util::{FutureExt, StreamExt, stream::BoxStream};
 use sqlx::{
-    Execute, Postgres, SqlStr,
+    Either, Execute, Executor, Postgres, SqlStr,
     error::BoxDynError,
-    postgres::{PgArguments, PgStatement},
+    postgres::{PgArguments, PgDatabaseError, PgQueryResult, PgRow, PgStatement},
 };
-use tower_deadline::outbound::OutboundCall;
 
-use crate::{Connection, connection::Stop, expired};
+use crate::{
+    Connection,
+    connection::{PRESENT, unless_late},
+    expired,
+    kind::Kind,
+    session::Open,
+};
 
-/// Any query, taken apart so that its text can be read.
+/// A row, or the end of a statement.
+pub(crate) type Step = Either<PgQueryResult, PgRow>;
+
+/// How many rows that have arrived are read before the first is handed out. A short result is thus
+/// finished and committed even if its reader stops early.
+const READ_AHEAD: usize = 256;
+
+/// Any query, taken apart so that its text can be read and it can be sent again.
+#[derive(Clone)]
 pub(crate) struct Statement {
     sql: SqlStr,
     prepared: Option<PgStatement>,
-    arguments: Result<Option<PgArguments>, BoxDynError>,
+    arguments: Option<PgArguments>,
     persistent: bool,
 }
 
 impl Statement {
-    pub(crate) fn of<'q>(mut query: impl Execute<'q, Postgres>) -> Self {
+    pub(crate) fn of<'q>(mut query: impl Execute<'q, Postgres>) -> sqlx::Result<Self> {
         let (prepared, persistent) = (query.statement().cloned(), query.persistent());
-        Self { arguments: query.take_arguments(), sql: query.sql(), prepared, persistent }
-    }
-
-    /// Whether it is one query or write, which begins no transaction and can run inside one.
-    fn is_plain(&self) -> bool {
-        self.is_one_of(&[
-            "select", "insert", "update", "delete", "merge", "with", "values", "table",
-        ])
-    }
-
-    pub(crate) fn may_write(&self) -> bool {
-        !self.is_one_of(&["select", "values", "table"])
-    }
-
-    fn is_one_of(&self, kinds: &[&str]) -> bool {
-        let mut sql = self.sql.as_str().trim().trim_end_matches(';');
-        while let Some(rest) = [("--", "\n"), ("/*", "*/")]
-            .into_iter()
-            .find_map(|(open, close)| sql.strip_prefix(open)?.split_once(close))
-        {
-            sql = rest.1.trim_start();
-        }
-        let word = sql.split(|it: char| !it.is_ascii_alphabetic()).next().unwrap_or_default();
-        kinds.iter().any(|kind| word.eq_ignore_ascii_case(kind)) && !sql.contains(';')
+        let arguments = query.take_arguments().map_err(sqlx::Error::Encode)?;
+        Ok(Self { sql: query.sql(), prepared, arguments, persistent })
     }
 }
 
@@ -59,7 +50,7 @@ impl Execute<'_, Postgres> for Statement {
     }
 
     fn take_arguments(&mut self) -> Result<Option<PgArguments>, BoxDynError> {
-        std::mem::replace(&mut self.arguments, Ok(None))
+        Ok(self.arguments.take())
     }
 
     fn persistent(&self) -> bool {
@@ -67,49 +58,99 @@ impl Execute<'_, Postgres> for Statement {
     }
 }
 
-impl Connection {
-    /// The SQL that begins a transaction, with the time `left` as its limit if the server needs that.
-    pub(crate) fn begin_sql(&self, left: Option<Duration>) -> String {
-        match (self.stop, left) {
-            (Stop::Limit { own_limit }, Some(left)) if own_limit.is_none_or(|own| left < own) => {
-                // One more, so that the deadline has passed here when the server gives up.
-                format!(
-                    "BEGIN; SET LOCAL statement_timeout = {}",
-                    (left.as_millis() + 1).min(i32::MAX as u128)
-                )
+pub(crate) fn run(
+    connection: &mut Connection,
+    statement: sqlx::Result<Statement>,
+) -> BoxStream<'_, sqlx::Result<Step>> {
+    Box::pin(try_stream! {
+        let (mut call, deadline) = connection.start_statement()?;
+        let mut statement = statement?;
+        let (kind, mut batch) = (Kind::of(statement.sql.as_str()), Vec::new());
+        let mut may_repeat = true;
+        let result = loop {
+            let mut running = connection.running()?;
+            let session = running.session.as_mut().expect(PRESENT);
+            if let Err(error) = call.run(session.before(kind, deadline)).await.map_err(expired)? {
+                running.is_waiting = false;
+                break Err(error);
             }
-            _ => "BEGIN".to_owned(),
-        }
-    }
+            let is_wrapped = session.open == Open::Wrapper;
+            let mut spare = (is_wrapped && may_repeat).then(|| statement.clone());
+            // The rows of a write are shown only once it has been committed.
+            let holds_back = is_wrapped && kind == Kind::Write;
 
-    /// Gets ready for `statement`. Says whether that began a transaction, which is to end after it.
-    pub(crate) async fn before(
-        &mut self,
-        call: &mut OutboundCall,
-        statement: &Statement,
-    ) -> sqlx::Result<bool> {
-        let left = call.propagate().map_err(expired)?;
-        self.is_by_hand |= self.depth == 0 && !statement.is_plain();
-        let is_wrapped = matches!(self.stop, Stop::Limit { .. })
-            && left.is_some()
-            && self.depth == 0
-            && !self.is_by_hand;
-        if is_wrapped {
-            self.command(call, self.begin_sql(left)).await?;
-            self.owed = "ROLLBACK;".to_owned();
-            call.check().map_err(expired)?;
-            self.owed.clear();
-        } else if !self.owed.is_empty() {
-            self.run(call, |_| Box::pin(async { Ok(()) })).await?;
-        }
-        Ok(is_wrapped)
-    }
+            let mut steps = session.driver.fetch_many(statement);
+            let result = loop {
+                let end = call.run(read(&mut steps, &mut batch)).await.map_err(expired)?;
+                if let Some(result) = end {
+                    break result;
+                }
+                (session.is_unread, spare) = (true, None);
+                if !holds_back {
+                    for step in batch.drain(..) {
+                        call.check().map_err(expired)?;
+                        running.is_waiting = false;
+                        yield step;
+                        running.is_waiting = true;
+                    }
+                }
+            };
+            drop(steps);
 
-    /// Ends the transaction of [`before`](Self::before). After a failure, `COMMIT` rolls back.
-    pub(crate) async fn after(&mut self, call: &mut OutboundCall) -> sqlx::Result<()> {
-        self.owed = "ROLLBACK;".to_owned();
-        call.check().map_err(expired)?;
-        self.owed.clear();
-        self.command(call, "COMMIT".to_owned()).await
+            session.is_unread = false;
+            let result = match is_wrapped {
+                true => call.run(session.after(result)).await.map_err(expired)?,
+                false => result,
+            };
+            running.is_waiting = false;
+            match (&result, spare) {
+                (Err(error), Some(spare)) if batch.is_empty() && is_stale(error) => {
+                    (statement, may_repeat) = (spare, false);
+                }
+                _ => break result,
+            }
+        };
+
+        // A failure waits in the session, in case the reader stops before it.
+        let unseen = &mut connection.session.as_mut().expect("nothing was cut short").unseen;
+        *unseen = unless_late(&mut call, result).err();
+        for step in batch {
+            // A write that has ended in time is not reported as expired.
+            if kind != Kind::Write && step.is_right() {
+                call.check().map_err(expired)?;
+            }
+            yield step;
+        }
+        unseen.take().map_or(Ok(()), Err)?;
+    })
+}
+
+/// Waits for a step, and adds it to `batch` with those that have arrived behind it. Returns the
+/// statement's result if it has ended.
+async fn read(
+    steps: &mut BoxStream<'_, sqlx::Result<Step>>,
+    batch: &mut Vec<Step>,
+) -> Option<sqlx::Result<()>> {
+    let mut next = steps.next().await;
+    let full = batch.len() + READ_AHEAD;
+    loop {
+        match next {
+            Some(Ok(step)) => batch.push(step),
+            Some(Err(error)) => return Some(Err(error)),
+            None => return Some(Ok(())),
+        }
+        if batch.len() == full {
+            return None;
+        }
+        next = steps.next().now_or_never()?;
     }
+}
+
+/// Whether the server refused a prepared statement as outdated or unknown, and so did not run it. sqlx
+/// then forgets the statement, but prepares and sends it again only outside a transaction.
+fn is_stale(error: &sqlx::Error) -> bool {
+    let error = error.as_database_error().and_then(|it| it.try_downcast_ref::<PgDatabaseError>());
+    error.is_some_and(|it| {
+        matches!((it.code(), it.routine()), ("0A000", Some("RevalidateCachedQuery")) | ("26000", _))
+    })
 }

@@ -1,6 +1,10 @@
+//! Transactions and savepoints.
+
 use std::ops::{Deref, DerefMut};
 
-use crate::{Connection, expired};
+use sqlx::SqlStr;
+
+use crate::Connection;
 
 /// A transaction or a savepoint, which is rolled back if it is dropped. `&mut *transaction` is an
 /// `Executor`.
@@ -11,29 +15,16 @@ pub struct Transaction<'c> {
 }
 
 #[derive(Debug)]
-enum Held<'c> {
+pub(crate) enum Held<'c> {
     Owned(Box<Connection>),
     Borrowed(&'c mut Connection),
 }
 
 impl<'c> Transaction<'c> {
-    pub(crate) async fn begin_owned(connection: Connection) -> sqlx::Result<Self> {
-        Self::start(Held::Owned(Box::new(connection))).await
-    }
-
-    pub(crate) async fn begin_borrowed(connection: &'c mut Connection) -> sqlx::Result<Self> {
-        Self::start(Held::Borrowed(connection)).await
-    }
-
-    async fn start(connection: Held<'c>) -> sqlx::Result<Self> {
+    pub(crate) async fn start(connection: Held<'c>, sql: Option<SqlStr>) -> sqlx::Result<Self> {
         let mut this = Self { connection, is_open: false };
-        let mut call = this.call()?;
-        let sql = match this.depth {
-            0 => this.begin_sql(call.propagate().map_err(expired)?),
-            depth => format!("SAVEPOINT tower_deadline_{depth}"),
-        };
-        this.command(&mut call, sql).await?;
-        this.depth += 1;
+        let (mut call, deadline) = this.start_statement()?;
+        this.step(&mut call, |it| Box::pin(it.begin(sql, deadline))).await?;
         this.is_open = true;
         Ok(this)
     }
@@ -44,12 +35,8 @@ impl<'c> Transaction<'c> {
     ///
     /// The server's, or the expiry. If that comes while the commit is under way, the transaction may have
     /// been committed or not.
-    pub async fn commit(mut self) -> sqlx::Result<()> {
-        let sql = match self.depth - 1 {
-            0 => "COMMIT".to_owned(),
-            depth => format!("RELEASE SAVEPOINT tower_deadline_{depth}"),
-        };
-        self.end(sql).await
+    pub async fn commit(self) -> sqlx::Result<()> {
+        self.end(true).await
     }
 
     /// Rolls back. That happens even if the deadline leaves no time to wait for it.
@@ -57,32 +44,23 @@ impl<'c> Transaction<'c> {
     /// # Errors
     ///
     /// The server's, or the expiry.
-    pub async fn rollback(mut self) -> sqlx::Result<()> {
-        self.end(self.rollback_sql()).await
+    pub async fn rollback(self) -> sqlx::Result<()> {
+        self.end(false).await
     }
 
-    async fn end(&mut self, sql: String) -> sqlx::Result<()> {
+    async fn end(mut self, commits: bool) -> sqlx::Result<()> {
         let mut call = self.call()?;
-        self.command(&mut call, sql).await?;
-        self.depth -= 1;
         self.is_open = false;
-        Ok(())
-    }
-
-    fn rollback_sql(&self) -> String {
-        match self.depth - 1 {
-            0 => "ROLLBACK;".to_owned(),
-            depth => format!("ROLLBACK TO SAVEPOINT tower_deadline_{depth};"),
-        }
+        self.step(&mut call, |it| Box::pin(it.end(commits))).await
     }
 }
 
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
-        if self.is_open {
-            let sql = self.rollback_sql();
-            self.owed.push_str(&sql);
-            self.depth -= 1;
+        if self.is_open
+            && let Some(session) = &mut self.session
+        {
+            session.queue_rollback();
         }
     }
 }

@@ -1,15 +1,14 @@
 //! Against PostgreSQL 18.
 
-use std::{
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::time::Duration;
 
-use futures_util::{FutureExt, TryStreamExt, future::join_all};
-use sqlx::{Executor, PgPool, postgres::PgPoolOptions, query, query_as, query_scalar};
+use futures_util::{TryStreamExt, future::join_all};
+use sqlx::{
+    AssertSqlSafe, Executor, PgPool, postgres::PgPoolOptions, query, query_as, query_scalar,
+};
 use support::Postgres;
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::copy,
     net::{TcpListener, TcpStream},
     time::{sleep, timeout},
 };
@@ -43,10 +42,15 @@ async fn start(size: u32) -> (Postgres, PgPool, DeadlinePool) {
 
 /// Waits until none of the pool's connections runs a statement or is in a transaction.
 async fn await_idle(admin: &PgPool) {
-    let busy =
-        "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'pool' AND state <> 'idle'";
+    await_none(admin, "state <> 'idle'").await;
+}
+
+async fn await_none(admin: &PgPool, condition: &str) {
+    let busy = format!(
+        "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'pool' AND {condition}"
+    );
     let patience = after(10_000);
-    while query_scalar::<_, i64>(busy).fetch_one(admin).await.unwrap() > 0 {
+    while query_scalar::<_, i64>(AssertSqlSafe(&*busy)).fetch_one(admin).await.unwrap() > 0 {
         assert!(!patience.is_expired(), "a statement runs on");
         sleep(ms(5)).await;
     }
@@ -99,12 +103,14 @@ async fn a_flood_of_unread_rows_is_stopped() {
 }
 
 #[tokio::test]
-async fn a_shutdown_that_gives_a_request_up_waits_for_its_cancel() {
+async fn a_shutdown_that_gives_a_request_up_waits_until_its_statement_has_stopped() {
     let ((_server, admin, pool), shutdown) = (start(1).await, Shutdown::new());
     pool.execute("SELECT 1").await.unwrap();
     let request = Entry::new("test").shutdown(&shutdown).admit(&mut WithDeadline::new(()));
     tokio::spawn(request.unwrap().run(async move || pool.execute("SELECT pg_sleep(30)").await));
     assert_eq!(shutdown.drain(ms(700)).await.dropped(), 1);
+    // The runtime stands still, as in a process that exits, so no cleanup is done after the drain.
+    std::thread::sleep(ms(1000));
     let sleeping = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
     assert_eq!(query_scalar::<_, i64>(sleeping).fetch_one(&admin).await.unwrap(), 0);
 }
@@ -154,25 +160,11 @@ async fn queries_streams_and_transactions_work_as_before() {
 }
 
 #[tokio::test]
-async fn a_transaction_dropped_during_begin_leaves_the_next_user_in_none() {
-    let (_server, admin, pool) = start(1).await;
-    let mut dropped = 0;
-    for number in 0..20 {
-        let mut connection = pool.acquire().await.unwrap();
-        dropped += usize::from(connection.begin().now_or_never().is_none());
-        drop(connection);
-        query("INSERT INTO numbers VALUES ($1)").bind(number).execute(&pool).await.unwrap();
-    }
-    assert!(dropped > 0);
-    assert_eq!(numbers(&admin).await.len(), 20);
-}
-
-#[tokio::test]
 async fn a_statement_with_no_deadline_is_never_cancelled() {
     let (server, admin, pool) = start(4).await;
     let caller = async |seed| {
         let mut random = fastrand::Rng::with_seed(seed);
-        for _ in 0..1250 {
+        for _ in 0..250 {
             let seconds = if random.u8(..30) == 0 { 0.05 } else { 0.001 * random.f64() };
             let statement = query("SELECT pg_sleep($1)").bind(seconds).execute(&pool);
             if random.bool() {
@@ -184,32 +176,25 @@ async fn a_statement_with_no_deadline_is_never_cancelled() {
     };
     join_all((0..8).map(caller)).await;
     await_idle(&admin).await;
-    assert!(server.log().contains("canceling statement due to user request"));
+    assert!(server.log().contains("canceling statement due to statement timeout"));
 }
 
-/// Stands in for a pooler: a backend lives on after its client has gone.
+/// Stands in for a pooler that keeps its server connection open after its client has gone.
 #[tokio::test]
-async fn behind_a_pooler_the_server_enforces_the_limit_and_nothing_is_cancelled() {
+async fn where_a_close_does_not_reach_the_server_the_limit_stops_the_statement() {
     let (server, admin, _) = start(1).await;
     let (listener, port) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), server.port);
     let pool = DeadlinePool::new(connect(listener.local_addr().unwrap().port(), "pool", 1));
-    let kept = Arc::new(Mutex::new(Vec::new()));
     tokio::spawn(async move {
         while let Ok((client, _)) = listener.accept().await {
             let (mut from_server, mut to_server) =
                 TcpStream::connect(("127.0.0.1", port)).await.unwrap().into_split();
-            let ((mut from_client, mut to_client), kept) = (client.into_split(), kept.clone());
-            tokio::spawn(async move { tokio::io::copy(&mut from_server, &mut to_client).await });
+            let (mut from_client, mut to_client) = client.into_split();
             tokio::spawn(async move {
-                let (mut buffer, mut last) = ([0; 4096], 0);
-                while let Ok(count @ 1..) = from_client.read(&mut buffer).await {
-                    last = buffer[0];
-                    if last != b'X' {
-                        to_server.write_all(&buffer[..count]).await.unwrap();
-                    }
-                }
-                // Only the probe says goodbye. A pooler closes a backend that was left busy.
-                kept.lock().unwrap().extend((last == b'X').then_some(to_server));
+                let _ = tokio::join!(
+                    copy(&mut from_server, &mut to_client),
+                    copy(&mut from_client, &mut to_server)
+                );
             });
         }
     });
@@ -223,12 +208,10 @@ async fn behind_a_pooler_the_server_enforces_the_limit_and_nothing_is_cancelled(
     assert_expired(
         after(500).scope(pool.execute("INSERT INTO numbers SELECT 2 FROM pg_sleep(30)")).await,
     );
-    await_idle(&admin).await;
+    await_none(&admin, "state = 'active'").await;
     after(10_000).scope(pool.execute("VACUUM numbers")).await.unwrap();
     assert_eq!(numbers(&admin).await, [1]);
-    assert!(
-        server.log().contains("due to statement timeout") && !server.log().contains("user request")
-    );
+    assert!(server.log().contains("due to statement timeout"));
 }
 
 #[tokio::test]

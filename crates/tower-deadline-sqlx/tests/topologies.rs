@@ -1,0 +1,539 @@
+//! Behind a balancer, and behind PgBouncer, beside plain sqlx.
+
+use std::{cell::Cell, fmt::Debug, time::Duration};
+
+use futures_util::{FutureExt, TryStreamExt, future::join_all};
+use sqlx::{
+    Acquire, AssertSqlSafe, Executor, PgConnection, PgExecutor, PgPool, Postgres, Row,
+    postgres::PgPoolOptions, query, query_scalar,
+};
+use support::{Cluster, Pooling, Traffic, capture_logs, logs};
+use tokio::time::{sleep, timeout};
+use tower_deadline::{Deadline, Error, ErrorKind};
+use tower_deadline_sqlx::DeadlinePool;
+
+fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+fn after(millis: u64) -> Deadline {
+    Deadline::after(ms(millis))
+}
+
+#[track_caller]
+fn assert_expired<T: Debug>(result: sqlx::Result<T>) {
+    let error = result.unwrap_err();
+    assert_eq!(Error::find(&error).map(Error::kind), Some(ErrorKind::DeadlineExceeded), "{error}");
+}
+
+fn code<T: Debug>(result: sqlx::Result<T>) -> String {
+    result.unwrap_err().as_database_error().unwrap().code().unwrap().into()
+}
+
+async fn text(executor: impl PgExecutor<'_>, sql: &'static str) -> String {
+    executor.fetch_one(sql).await.unwrap().get(0)
+}
+
+/// A cluster with the role `app` and the table `numbers`, and a direct way to each server.
+struct World {
+    admins: Vec<PgPool>,
+    cluster: Cluster,
+}
+
+impl World {
+    async fn start(servers: usize, pooling: Option<Pooling>) -> Self {
+        let cluster = Cluster::start(servers, pooling);
+        let admin = |port| PgPool::connect_lazy(&format!("postgres://postgres@127.0.0.1:{port}"));
+        let admins = cluster.servers.iter().map(|it| admin(it.port).unwrap()).collect();
+        let world = Self { admins, cluster };
+        world.on_each("CREATE ROLE app LOGIN; CREATE TABLE numbers (number int)").await;
+        world.on_each("ALTER TABLE numbers OWNER TO app").await;
+        world
+    }
+
+    async fn on_each(&self, sql: &'static str) {
+        for admin in &self.admins {
+            admin.execute(sql).await.unwrap();
+        }
+    }
+
+    fn url(&self) -> String {
+        let (port, mode) = (self.cluster.balancer.port, self.cluster.ssl_mode());
+        format!("postgres://app@127.0.0.1:{port}/postgres?sslmode={mode}")
+    }
+
+    fn plain(&self, size: u32) -> PgPool {
+        PgPoolOptions::new().max_connections(size).connect_lazy(&self.url()).unwrap()
+    }
+
+    fn ours(&self, size: u32) -> DeadlinePool {
+        DeadlinePool::new(self.plain(size))
+    }
+
+    /// Waits, for far less than 30 s, until so many sessions of `app` meet `condition`.
+    async fn await_sessions(&self, condition: &str, wanted: i64) {
+        let sql =
+            format!("SELECT count(*) FROM pg_stat_activity WHERE usename = 'app' AND {condition}");
+        let count = |admin| query_scalar::<_, i64>(AssertSqlSafe(&*sql)).fetch_one(admin);
+        let patience = after(10_000);
+        while join_all(self.admins.iter().map(count))
+            .await
+            .into_iter()
+            .map(Result::unwrap)
+            .sum::<i64>()
+            != wanted
+        {
+            assert!(!patience.is_expired(), "there never were {wanted} sessions with {condition}");
+            sleep(ms(5)).await;
+        }
+    }
+
+    async fn await_idle(&self) {
+        self.await_sessions("state <> 'idle'", 0).await;
+    }
+
+    async fn numbers(&self) -> Vec<i32> {
+        let sql = "SELECT number FROM numbers ORDER BY 1";
+        query_scalar(sql).fetch_all(&self.admins[0]).await.unwrap()
+    }
+}
+
+/// Sends statements with random deadlines beside a plain client, and watches the servers.
+async fn check_traffic(name: &str, world: &World, pool: DeadlinePool) {
+    const SIZE: usize = 8;
+    let (traffic, plain) = (Traffic::from_env(), world.plain(2));
+    let (is_done, expired) = (Cell::new(false), Cell::new(0));
+    let caller = async |seed| {
+        let mut random = fastrand::Rng::with_seed(seed);
+        for _ in 0..traffic.statements / SIZE {
+            // The deadline is for the statement, and not for the wait before it.
+            let mut connection = pool.acquire().await.unwrap();
+            let seconds = if random.u8(..10) == 0 { 30.0 } else { 0.005 * random.f64() };
+            let allowed = Duration::from_micros(random.u64(..40_000));
+            let work = connection.execute(AssertSqlSafe(Traffic::statement(seconds, allowed)));
+            // Half of the callers only leave, so that the server has no limit to go by.
+            let is_late = match random.bool() {
+                true => Deadline::after(allowed)
+                    .scope(work)
+                    .await
+                    .map_err(|it| assert_expired::<()>(Err(it)))
+                    .is_err(),
+                false => timeout(allowed, work).await.map(Result::unwrap).is_err(),
+            };
+            expired.set(expired.get() + usize::from(is_late));
+        }
+    };
+    let callers = async {
+        join_all((0..SIZE as u64).map(caller)).await;
+        world.await_sessions("state = 'active' AND query LIKE '%due%'", 0).await;
+        is_done.set(true);
+    };
+    let bystander = async || {
+        let mut count = 0;
+        while !is_done.get() {
+            plain.execute("SELECT pg_sleep(0.01)").await.unwrap();
+            count += 1;
+        }
+        count
+    };
+    let watch = async {
+        let (mut overrun, mut running) = (0, 0);
+        while !is_done.get() {
+            let look = |admin| query(Traffic::WATCH).fetch_one(admin).map(Result::unwrap);
+            let rows = join_all(world.admins.iter().map(look)).await;
+            overrun = rows.iter().map(|it| it.get::<i64, _>(0)).fold(overrun, i64::max);
+            running = rows.iter().map(|it| it.get::<i64, _>(1)).sum::<i64>().max(running);
+            sleep(ms(5)).await;
+        }
+        (ms(overrun as u64), running)
+    };
+    let ((), one, two, (overrun, running)) = tokio::join!(callers, bystander(), bystander(), watch);
+    println!(
+        "{name}: {} of {} cut short, longest overrun {overrun:?}, at most {running} running for a \
+         pool of {SIZE}, and {} statements of a plain client succeeded",
+        expired.get(),
+        traffic.statements,
+        one + two,
+    );
+    assert!(expired.get() > 0 && running > 0 && overrun < traffic.overrun);
+    plain.close().await;
+    pool.get_ref().close().await;
+}
+
+async fn check_traffic_both_ways(name: &str, world: &World) {
+    check_traffic(name, world, world.ours(8)).await;
+    world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+    world
+        .on_each(
+            "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE usename = 'app'",
+        )
+        .await;
+    let name = format!("{name}, relying on the server's check");
+    check_traffic(&name, world, world.ours(8).rely_on_server_check()).await;
+}
+
+#[tokio::test]
+async fn behind_one_address_with_three_servers_statements_stop_and_no_others_do() {
+    check_traffic_both_ways("three servers", &World::start(3, None).await).await;
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn on_one_server_statements_stop_and_no_others_do() {
+    check_traffic_both_ways("one server", &World::start(1, None).await).await;
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn behind_two_pgbouncers_statements_stop_and_no_others_do() {
+    for pooling in Pooling::all(12) {
+        check_traffic_both_ways(&format!("{pooling:?}"), &World::start(2, Some(pooling)).await)
+            .await;
+    }
+}
+
+#[tokio::test]
+async fn a_burst_of_expiries_opens_no_connection_outside_the_pool() {
+    let world = World::start(1, None).await;
+    let pool = world.ours(5);
+    let slow = || pool.execute("SELECT pg_sleep(30)");
+    let burst = join_all([(); 50].map(|()| slow()));
+    tokio::select! {
+        _ = burst => panic!("the statements ended"),
+        () = world.await_sessions("wait_event = 'PgSleep'", 5) => {}
+    }
+    world.await_sessions("true", 0).await;
+    assert_eq!(world.cluster.balancer.accepted(), 5);
+}
+
+#[tokio::test]
+async fn a_connection_that_is_never_answered_costs_one_timeout_as_in_plain_sqlx() {
+    let world = World::start(1, None).await;
+    let options = PgPoolOptions::new().max_connections(1);
+    let connect = || options.clone().acquire_timeout(ms(2000)).connect_lazy(&world.url()).unwrap();
+    let (plain, ours) = (connect(), DeadlinePool::new(connect()));
+    world.cluster.balancer.ignore_next();
+    assert!(matches!(plain.execute("SELECT 1").await, Err(sqlx::Error::PoolTimedOut)));
+    plain.execute("SELECT 1").await.unwrap();
+    world.cluster.balancer.ignore_next();
+    assert!(matches!(ours.execute("SELECT 1").await, Err(sqlx::Error::PoolTimedOut)));
+    ours.execute("SELECT 1").await.unwrap();
+
+    // A caller who leaves does not keep the pool's only place for the default 30 s.
+    let ours = world.ours(1);
+    world.cluster.balancer.ignore_next();
+    assert_expired(after(300).scope(ours.execute("SELECT 1")).await);
+    after(10_000).scope(ours.execute("SELECT 1")).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_full_pool_times_out_and_closes_as_in_plain_sqlx() {
+    let world = World::start(1, None).await;
+    let options = PgPoolOptions::new().max_connections(1).acquire_timeout(ms(2000));
+    let pool = DeadlinePool::new(options.connect_lazy(&world.url()).unwrap());
+    let _held = pool.acquire().await.unwrap();
+    assert!(matches!(pool.acquire().await, Err(sqlx::Error::PoolTimedOut)));
+    let (waiter, ()) = tokio::join!(biased; pool.acquire(), async { drop(pool.get_ref().close()) });
+    assert!(matches!(waiter, Err(sqlx::Error::PoolClosed)));
+}
+
+#[tokio::test]
+async fn a_restricted_role_needs_one_connection_and_keeps_its_stricter_timeout() {
+    let world = World::start(1, None).await;
+    world
+        .on_each("ALTER ROLE app CONNECTION LIMIT 1; ALTER ROLE app SET statement_timeout = '1s'")
+        .await;
+    world.on_each("REVOKE SELECT ON pg_stat_activity FROM PUBLIC").await;
+    let pool = world.ours(1);
+    let limit = "SELECT current_setting('statement_timeout')";
+    for _ in 0..50 {
+        assert_eq!(after(20_000).scope(text(&pool, limit)).await, "1s");
+    }
+    assert_eq!(world.cluster.balancer.accepted(), 1);
+    assert_eq!(code(after(20_000).scope(pool.execute("SELECT pg_sleep(30)")).await), "57014");
+    let mut transaction = after(20_000).scope(pool.begin()).await.unwrap();
+    assert_eq!(text(&mut *transaction, limit).await, "1s");
+}
+
+async fn check_changed_table(world: &World) {
+    let (plain, ours) = (world.plain(1), world.ours(1));
+    world.on_each("INSERT INTO numbers VALUES (1)").await;
+    let select = || query("SELECT * FROM numbers WHERE number = $1").bind(1);
+    assert_eq!(select().fetch_one(&plain).await.unwrap().len(), 1);
+    world.on_each("ALTER TABLE numbers ADD COLUMN second int").await;
+    assert_eq!(select().fetch_one(&plain).await.unwrap().len(), 2);
+    // PgBouncer before 1.21 does not keep two clients' prepared statements apart.
+    plain.execute("DEALLOCATE ALL").await.unwrap();
+    plain.close().await;
+
+    assert_eq!(after(20_000).scope(select().fetch_one(&ours)).await.unwrap().len(), 2);
+    world.on_each("ALTER TABLE numbers ADD COLUMN third int").await;
+    assert_eq!(after(20_000).scope(select().fetch_one(&ours)).await.unwrap().len(), 3);
+    ours.execute("DEALLOCATE ALL").await.unwrap();
+    assert_eq!(after(20_000).scope(select().fetch_one(&ours)).await.unwrap().len(), 3);
+    ours.get_ref().close().await;
+}
+
+async fn check_any_text_stops(world: &World) {
+    let pool = world.ours(1);
+    for sql in [
+        "SELECT ';', pg_sleep(30)",
+        "(SELECT pg_sleep(30))",
+        "SELECT 1; SELECT pg_sleep(30)",
+        "SELECT count(*) FROM (SELECT generate_series(1, 1e11::bigint)) AS endless",
+        "INSERT INTO numbers SELECT 7 FROM pg_sleep(30)",
+        "DO $$ BEGIN PERFORM pg_sleep(30); END $$",
+        "BEGIN; SELECT pg_sleep(30)",
+    ] {
+        pool.execute("SELECT 1").await.unwrap();
+        assert_expired(after(300).scope(pool.execute(sql)).await);
+        world.await_idle().await;
+    }
+    assert!(!world.numbers().await.contains(&7));
+    pool.get_ref().close().await;
+}
+
+#[tokio::test]
+async fn a_cached_statement_recovers_from_a_changed_table_as_in_plain_sqlx() {
+    check_changed_table(&World::start(1, None).await).await;
+}
+
+#[tokio::test]
+async fn a_statement_is_stopped_whatever_its_text() {
+    check_any_text_stops(&World::start(1, None).await).await;
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn behind_pgbouncer_cached_statements_recover_and_any_text_is_stopped() {
+    for pooling in Pooling::all(1) {
+        let world = World::start(1, Some(pooling)).await;
+        check_changed_table(&world).await;
+        check_any_text_stops(&world).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn a_statement_that_waits_inside_pgbouncer_keeps_its_deadline() {
+    for pooling in Pooling::all(1) {
+        let world = World::start(1, Some(pooling)).await;
+        world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+        // With no ping first, it is the statement that waits.
+        let options = PgPoolOptions::new().max_connections(1).test_before_acquire(false);
+        let connect = || DeadlinePool::new(options.clone().connect_lazy(&world.url()).unwrap());
+        let occupy = async |seconds: f64| {
+            let other = world.plain(1);
+            other.execute(AssertSqlSafe(format!("SELECT pg_sleep({seconds})"))).await.unwrap();
+            other.close().await;
+        };
+        let when_full = || world.await_sessions("wait_event = 'PgSleep'", 1);
+
+        // A large write fills PgBouncer's buffer, so that it does not see the close behind it.
+        let large = format!("INSERT INTO numbers VALUES (1) /* {} */", "x".repeat(20_000));
+        let small = "INSERT INTO numbers VALUES (2)";
+        let (pool, relying) = (connect(), connect().rely_on_server_check());
+        // This confirms the server's check, and in session mode frees the server connection again.
+        relying.execute("SELECT 1").await.unwrap();
+        relying.get_ref().acquire().await.unwrap().close().await.unwrap();
+        tokio::join!(occupy(2.0), async {
+            when_full().await;
+            assert_expired(after(300).scope(pool.execute(AssertSqlSafe(large))).await);
+            assert_expired(after(300).scope(relying.execute(small)).await);
+        });
+        occupy(0.2).await;
+        assert_eq!(world.numbers().await, [0; 0], "{pooling:?}");
+
+        tokio::join!(occupy(3.7), async {
+            when_full().await;
+            assert_expired(after(4500).scope(pool.execute("SELECT pg_sleep(30)")).await);
+            timeout(ms(2000), world.await_idle()).await.unwrap();
+        });
+    }
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn in_statement_mode_the_servers_own_check_stops_statements() {
+    let world = World::start(1, Some(Pooling { mode: "statement", size: 1, tls: false })).await;
+    world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+    let pool = world.ours(1).rely_on_server_check();
+    pool.execute("SELECT 1").await.unwrap();
+    assert_expired(after(300).scope(pool.execute("SELECT pg_sleep(30)")).await);
+    world.await_idle().await;
+}
+
+#[tokio::test]
+async fn a_write_that_was_held_back_past_its_deadline_does_not_commit() {
+    let world = World::start(1, None).await;
+    let pool = world.ours(1);
+    let mut connection = pool.acquire().await.unwrap();
+    world.cluster.balancer.hold(true);
+    assert_expired(after(200).scope(connection.execute("INSERT INTO numbers VALUES (1)")).await);
+    world.cluster.balancer.hold(false);
+    pool.execute("INSERT INTO numbers VALUES (2)").await.unwrap();
+    world.await_idle().await;
+    assert_eq!(world.numbers().await, [2]);
+}
+
+#[tokio::test]
+async fn a_transaction_dropped_during_begin_leaves_the_next_user_in_none() {
+    let world = World::start(1, None).await;
+    let pool = world.ours(1);
+    for (number, pause) in [(1, 0), (2, 100)] {
+        let mut connection = pool.acquire().await.unwrap();
+        world.cluster.balancer.hold(true);
+        assert!(connection.begin().now_or_never().is_none());
+        sleep(ms(pause)).await;
+        world.cluster.balancer.hold(false);
+        drop(connection);
+        // Only a transaction block allows a savepoint.
+        assert_eq!(code(pool.execute("SAVEPOINT probe").await), "25P01");
+        query("INSERT INTO numbers VALUES ($1)").bind(number).execute(&pool).await.unwrap();
+    }
+    assert_eq!(world.numbers().await, [1, 2]);
+}
+
+#[tokio::test]
+async fn a_server_without_the_check_enforces_a_limit_and_one_warning_says_so() {
+    let world = World::start(1, None).await;
+    world.cluster.balancer.hide_check();
+    capture_logs();
+    // Each way to start is the first to meet the refusal in a pool of its own.
+    let pools = [(); 3].map(|()| world.ours(1));
+    pools[0].execute("INSERT INTO numbers VALUES (1)").await.unwrap();
+    pools[1].begin().await.unwrap().commit().await.unwrap();
+    pools[2].execute("VACUUM numbers").await.unwrap();
+    for pool in &pools {
+        assert_expired(after(300).scope(pool.execute("SELECT pg_sleep(30)")).await);
+    }
+    let in_transaction = async { pools[1].begin().await?.execute("SELECT pg_sleep(30)").await };
+    assert_expired(after(300).scope(in_transaction).await);
+    world.await_idle().await;
+    assert_eq!(logs().matches("refuses client_connection_check_interval").count(), pools.len());
+    assert_eq!(world.numbers().await, [1]);
+
+    // Time spent waiting for the server does not count twice.
+    let mut connection = pools[0].acquire().await.unwrap();
+    world.cluster.balancer.hold(true);
+    let limit = "SELECT setting FROM pg_settings WHERE name = 'statement_timeout'";
+    let (limit, ()) = tokio::join!(biased; after(20_000).scope(text(&mut *connection, limit)), async {
+        sleep(ms(500)).await;
+        world.cluster.balancer.hold(false);
+    });
+    assert!((1..=19_501).contains(&limit.parse().unwrap()), "{limit}");
+}
+
+#[tokio::test]
+async fn relying_on_a_check_that_is_off_warns_once_and_statements_still_stop() {
+    let world = World::start(1, None).await;
+    capture_logs();
+    let pool = world.ours(1).rely_on_server_check();
+    pool.execute("SELECT 1").await.unwrap();
+    timeout(ms(300), pool.execute("SELECT pg_sleep(30)")).await.unwrap_err();
+    world.await_idle().await;
+    assert_eq!(logs().matches("`rely_on_server_check` is ignored").count(), 1);
+
+    world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+    let pool = world.ours(1).rely_on_server_check();
+    let limit = text(&pool, "SELECT current_setting('statement_timeout')");
+    assert_eq!(after(20_000).scope(limit).await, "0");
+}
+
+#[tokio::test]
+async fn a_failed_commit_draws_no_warning_and_closing_the_pool_leaves_no_connection() {
+    let world = World::start(1, None).await;
+    let pool = world.ours(2);
+    let serializable = || pool.begin_with("BEGIN ISOLATION LEVEL SERIALIZABLE");
+    let (mut first, mut second) = (serializable().await.unwrap(), serializable().await.unwrap());
+    for transaction in [&mut first, &mut second] {
+        transaction.execute("INSERT INTO numbers SELECT count(*) FROM numbers").await.unwrap();
+    }
+    first.commit().await.unwrap();
+    assert_eq!(code(second.commit().await), "40001");
+    for transaction in [serializable().await.unwrap(), serializable().await.unwrap()] {
+        transaction.commit().await.unwrap();
+    }
+    assert_eq!(world.cluster.balancer.accepted(), 2);
+    timeout(ms(300), pool.execute("SELECT pg_sleep(30)")).await.unwrap_err();
+    pool.get_ref().close().await;
+    world.await_sessions("true", 0).await;
+    assert!(!world.cluster.log().contains("WARNING"), "{}", world.cluster.log());
+}
+
+#[tokio::test]
+async fn a_transaction_keeps_its_settings_free_and_a_statement_its_own_deadline() {
+    let world = World::start(1, None).await;
+    let pool = world.ours(1);
+    assert!(matches!(pool.begin_with("SELECT 1").await, Err(sqlx::Error::BeginFailed)));
+    let mut transaction = after(20_000).scope(pool.begin()).await.unwrap();
+    transaction.execute("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE").await.unwrap();
+    let nested = transaction.begin_with("BEGIN").await.map(drop);
+    assert!(matches!(nested, Err(sqlx::Error::InvalidSavePointStatement)));
+    assert_eq!(text(&mut *transaction, "SHOW statement_timeout").await, "0");
+    transaction.execute("SAVEPOINT by_hand; SELECT 1 / 0").await.unwrap_err();
+    transaction.execute("ROLLBACK TO by_hand").await.unwrap();
+    transaction.commit().await.unwrap();
+
+    // Nothing that a query or a transaction sets stays on the connection.
+    after(20_000).scope(pool.execute("SELECT 1")).await.unwrap();
+    for setting in ["SHOW statement_timeout", "SHOW client_connection_check_interval"] {
+        assert_eq!(text(pool.get_ref(), setting).await, "0");
+    }
+}
+
+#[tokio::test]
+async fn a_write_whose_reader_stops_early_commits_as_in_plain_sqlx() {
+    let world = World::start(1, None).await;
+    let (plain, ours) = (world.plain(1), world.ours(1));
+    let write = "INSERT INTO numbers SELECT generate_series(1, 5000) RETURNING number";
+    plain.fetch(write).try_next().await.unwrap();
+    ours.fetch(write).try_next().await.unwrap();
+    world.await_idle().await;
+    assert_eq!(world.numbers().await.len(), 10_000);
+}
+
+async fn by_connection(connection: &mut PgConnection, seconds: f64) -> sqlx::Result<()> {
+    by_executor(connection, seconds).await
+}
+
+async fn by_executor(executor: impl PgExecutor<'_>, seconds: f64) -> sqlx::Result<()> {
+    let sql = "INSERT INTO numbers SELECT 1 FROM pg_sleep($1)";
+    query(sql).bind(seconds).execute(executor).await.map(drop)
+}
+
+async fn by_acquire(
+    source: impl Acquire<'_, Database = Postgres>,
+    seconds: f64,
+) -> sqlx::Result<()> {
+    let mut transaction = source.begin().await?;
+    by_executor(&mut *transaction, seconds).await?;
+    transaction.commit().await
+}
+
+#[tokio::test]
+async fn helper_functions_run_under_the_deadline() {
+    let world = World::start(1, None).await;
+    let pool = world.ours(3);
+    // Spawned, since a handler's future has to be `Send`.
+    let helpers = |deadline: Deadline, seconds| {
+        let pool = pool.clone();
+        tokio::spawn(deadline.scope(async move {
+            <[_; 3]>::from(tokio::join!(
+                by_executor(&pool, seconds),
+                pool.run(async |it| by_connection(it, seconds).await),
+                pool.run(async |it| by_acquire(it, seconds).await),
+            ))
+        }))
+    };
+    helpers(after(20_000), 0.0).await.unwrap().into_iter().for_each(Result::unwrap);
+    helpers(after(500), 30.0).await.unwrap().into_iter().for_each(assert_expired);
+    world.await_idle().await;
+
+    // The helper's transaction is a savepoint, so its commit does not commit the caller's.
+    let mut transaction = pool.begin().await.unwrap();
+    transaction.run(async |it| by_acquire(it, 0.0).await).await.unwrap();
+    assert_eq!(text(&mut *transaction, "SELECT count(*)::text FROM numbers").await, "4");
+    transaction.rollback().await.unwrap();
+    assert_eq!(world.numbers().await, [1; 3]);
+}
