@@ -1,36 +1,61 @@
 //! Stopping a statement that nobody waits for, and deciding whether its connection can be reused.
 
 use std::{
+    future::{pending, ready},
     pin::{Pin, pin},
     sync::Arc,
     time::Duration,
 };
 
 use deadpool_postgres::Object;
-use tokio::{runtime::Handle, sync::oneshot, time::timeout};
-use tokio_postgres::CancelToken;
+use futures_util::{
+    StreamExt,
+    future::{BoxFuture, Either, select},
+};
+use tokio::{
+    runtime::Handle,
+    sync::oneshot,
+    time::{Instant, sleep, sleep_until, timeout, timeout_at},
+};
+use tokio_postgres::{CancelToken, SimpleQueryStream};
 
-/// A statement that ends within this is cheaper to wait for than a cancel and a new connection.
+/// A statement that ends within this is cheaper to wait for than a new connection.
 const GRACE: Duration = Duration::from_millis(10);
-/// The server ignores a cancel that arrives before its statement, so they are repeated. Each try is
-/// given twice as long as the last, about 13 s in all.
+/// A cancel is lost if it arrives before its statement, or at another server of the same address, so they
+/// are repeated. Each try is given twice as long as the last, about 13 s in all.
 const FIRST_TRY: Duration = Duration::from_millis(100);
 const TRIES: u32 = 7;
+/// The wait for a rollback, which no statement is holding up.
+const PATIENCE: Duration = Duration::from_secs(5);
 
-pub(crate) type Cancel =
-    Arc<dyn Fn(CancelToken) -> Pin<Box<dyn Future<Output = ()> + Send>> + Send + Sync>;
+pub(crate) type Cancel = Arc<dyn Fn(CancelToken) -> BoxFuture<'static, ()> + Send + Sync>;
 
-/// A task that waits to be given the connection, and holds its place in the pool until the server
-/// has stopped. So the pool's size also limits how many such tasks there are.
+/// What the cleanup does. Each way ends with closing the connection, unless a rollback is answered first.
+pub(crate) enum Plan {
+    /// No statement is running.
+    RollBack,
+    /// The statement gets a moment to end, which this answer to a later request will show.
+    Wait(Pin<Box<SimpleQueryStream>>),
+    /// The statement gets a moment to end, and is then cancelled.
+    Cancel { cancel: Cancel, token: CancelToken, has_check: bool },
+    /// Nothing can safely be sent behind the statement.
+    Close,
+}
+
+/// A task that waits to be given the connection, and holds its place in the pool until it is done with
+/// it. So the pool's size also limits how many such tasks there are.
 pub(crate) struct Cleanup(oneshot::Sender<Suspect>);
 
 impl Cleanup {
-    /// With `cancel`, a statement is running.
-    pub(crate) fn start(cancel: Option<(Cancel, CancelToken)>) -> Self {
+    pub(crate) fn start(plan: Plan, time_to_stop: Duration) -> Self {
         let (sender, connection) = oneshot::channel();
         if Handle::try_current().is_ok() {
             // A shutdown that waits for the request waits for this too.
-            tower_deadline::spawn(clean(connection, cancel));
+            tower_deadline::spawn(async move {
+                if !clean(connection, plan).await {
+                    sleep(time_to_stop).await;
+                }
+            });
         }
         Self(sender)
     }
@@ -50,28 +75,47 @@ impl Drop for Suspect {
     }
 }
 
-async fn clean(connection: oneshot::Receiver<Suspect>, cancel: Option<(Cancel, CancelToken)>) {
+/// Says whether the statement is known to have ended.
+async fn clean(connection: oneshot::Receiver<Suspect>, mut plan: Plan) -> bool {
+    let patience = match &mut plan {
+        Plan::Close => return false,
+        Plan::Wait(answer) => {
+            match timeout(GRACE, answer.take_while(|it| ready(it.is_ok())).count()).await {
+                Ok(_) => PATIENCE,
+                Err(_) => return false,
+            }
+        }
+        Plan::RollBack => PATIENCE,
+        Plan::Cancel { .. } => GRACE,
+    };
+    let (on_release, released) = oneshot::channel();
     // Statements run in order, so once this is answered, the interrupted one has ended. The
     // `BEGIN` spares the server's log a warning when there is no transaction. In one that has failed
     // it is an error, and the connection is closed.
     let mut idle = pin!(async {
         let suspect = connection.await.ok()?;
+        let _ = on_release.send(());
         suspect.0.as_ref()?.batch_execute("BEGIN; ROLLBACK").await.ok()?;
         Some(suspect)
     });
-    let patience = if cancel.is_some() { GRACE } else { FIRST_TRY * 2u32.pow(TRIES) };
     if let Ok(suspect) = timeout(patience, &mut idle).await {
         // No cancel is under way, so the pool can have it back.
-        return drop(suspect.and_then(|mut suspect| suspect.0.take()));
+        drop(suspect.and_then(|mut suspect| suspect.0.take()));
+        return true;
     }
-    let Some((cancel, token)) = cancel else {
-        return;
-    };
-    for attempt in 0..TRIES {
-        cancel(token.clone()).await;
-        // The server does not say when it has acted on a cancel, so the connection is not reused.
-        if timeout(FIRST_TRY * 2u32.pow(attempt), &mut idle).await.is_ok() {
-            return;
+    let Plan::Cancel { cancel, token, has_check } = plan else { return false };
+    let cancels = pin!(async {
+        for attempt in 0..TRIES {
+            let next = Instant::now() + FIRST_TRY * 2u32.pow(attempt);
+            let _ = timeout_at(next, cancel(token.clone())).await;
+            sleep_until(next).await;
         }
-    }
+    });
+    // A close reaches the right server for certain, but has to wait until the user drops the client.
+    let time_to_close = pin!(async {
+        let _ = released.await;
+        if has_check { sleep(FIRST_TRY).await } else { pending().await }
+    });
+    // The server does not say when it has acted on a cancel, so the connection is not reused.
+    matches!(select(idle, select(time_to_close, cancels)).await, Either::Left(_))
 }

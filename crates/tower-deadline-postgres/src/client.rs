@@ -8,34 +8,46 @@ use tokio_postgres::{
     types::{ToSql, Type},
 };
 
-use crate::{Error, Sql, session::Session};
+use crate::{
+    Error, Sql,
+    kind::Kind,
+    session::{Position, Session},
+    settings::Limit,
+};
 
 type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 
-/// The methods that a client and a transaction both have, for a type with `inner()` and `session`.
+/// The methods that a client and a transaction both have, for a type with `inner()`, `driver()`,
+/// `position()` and `session`.
 macro_rules! statements {
     () => {
         statements! {
-            query(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Vec<Row>;
-            query_one(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Row;
-            query_opt(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Option<Row>;
-            query_typed(query: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row>;
-            execute(statement: &(impl Sql + ?Sized), params: Params<'_>) -> u64;
-            prepare(query: &str) -> Statement;
-            prepare_typed(query: &str, types: &[Type]) -> Statement;
-            prepare_cached(query: &str) -> Statement;
-            prepare_typed_cached(query: &str, types: &[Type]) -> Statement;
-            batch_execute(query: &str) -> ();
-            simple_query(query: &str) -> Vec<SimpleQueryMessage>;
+            running query(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Vec<Row>;
+            running query_one(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Row;
+            running query_opt(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Option<Row>;
+            running query_typed(query: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row>;
+            running execute(statement: &(impl Sql + ?Sized), params: Params<'_>) -> u64;
+            preparing prepare(query: &str) -> Statement;
+            preparing prepare_typed(query: &str, types: &[Type]) -> Statement;
+            preparing prepare_cached(query: &str) -> Statement;
+            preparing prepare_typed_cached(query: &str, types: &[Type]) -> Statement;
+            running batch_execute(query: &str) -> ();
+            running simple_query(query: &str) -> Vec<SimpleQueryMessage>;
+        }
+
+        fn running(&self, sql: &(impl Sql + ?Sized)) -> Position {
+            self.position(self.session.kind(sql.__text()))
+        }
+
+        fn preparing(&self, sql: &str) -> Position {
+            self.session.preparing(sql)
         }
     };
-    ($($name:ident($sql:ident: $sql_type:ty $(, $argument:ident: $type:ty)*) -> $output:ty;)+) => {$(
+    ($($position:ident $name:ident($sql:ident: $sql_type:ty $(, $argument:ident: $type:ty)*) -> $output:ty;)+) => {$(
         #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
         pub async fn $name(&self, $sql: $sql_type $(, $argument: $type)*) -> Result<$output, Error> {
-            if $sql.may_begin() {
-                self.session.roll_back_at_end();
-            }
-            self.session.run(self.inner().$name($sql $(, $argument)*)).await
+            let statement = self.inner().$name($sql $(, $argument)*);
+            self.session.run(self.driver(), self.$position($sql), statement).await
         }
     )+};
 }
@@ -59,6 +71,14 @@ impl Client {
         self.connection.as_ref().expect("present until the drop")
     }
 
+    fn driver(&self) -> &tokio_postgres::Client {
+        self.inner()
+    }
+
+    fn position(&self, kind: Kind) -> Position {
+        Position::Alone(kind)
+    }
+
     statements!();
 
     /// Runs any other use of the driver's client, such as `COPY` or a row stream, as if it were one
@@ -70,7 +90,8 @@ impl Client {
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
         self.session.roll_back_at_end();
-        self.session.run(async { work(self.inner()).await }).await
+        let work = async { work(self.inner()).await };
+        self.session.run(self.driver(), Position::Alone(Kind::Control), work).await
     }
 
     /// Begins a transaction, which is rolled back if it is dropped.
@@ -81,7 +102,13 @@ impl Client {
     /// A transaction with settings.
     pub fn build_transaction(&mut self) -> TransactionBuilder<'_> {
         let connection = self.connection.as_mut().expect("present until the drop");
-        TransactionBuilder { inner: connection.build_transaction(), session: &self.session }
+        TransactionBuilder {
+            connection,
+            session: &self.session,
+            level: None,
+            read_only: None,
+            deferrable: None,
+        }
     }
 }
 
@@ -96,32 +123,49 @@ impl Drop for Client {
 /// The settings of a transaction that has not begun.
 #[must_use = "a transaction begins with `start`"]
 pub struct TransactionBuilder<'a> {
-    inner: deadpool_postgres::TransactionBuilder<'a>,
+    connection: &'a mut Object,
     session: &'a Session,
+    level: Option<IsolationLevel>,
+    read_only: Option<bool>,
+    deferrable: Option<bool>,
 }
 
 impl<'a> TransactionBuilder<'a> {
     /// Sets the isolation level.
     pub fn isolation_level(self, level: IsolationLevel) -> Self {
-        Self { inner: self.inner.isolation_level(level), ..self }
+        Self { level: Some(level), ..self }
     }
 
     /// Sets the access mode.
     pub fn read_only(self, read_only: bool) -> Self {
-        Self { inner: self.inner.read_only(read_only), ..self }
+        Self { read_only: Some(read_only), ..self }
     }
 
     /// Sets whether a serializable, read-only transaction waits for a safe snapshot.
     pub fn deferrable(self, deferrable: bool) -> Self {
-        Self { inner: self.inner.deferrable(deferrable), ..self }
+        Self { deferrable: Some(deferrable), ..self }
     }
 
     /// Begins the transaction.
     pub async fn start(self) -> Result<Transaction<'a>, Error> {
-        Ok(Transaction {
-            inner: self.session.run(self.inner.start()).await?,
-            session: self.session,
-        })
+        let mut running = self.session.start()?;
+        let route = running.route(self.connection).await?;
+        let mut builder = self.connection.build_transaction();
+        if let Some(level) = self.level {
+            builder = builder.isolation_level(level);
+        }
+        if let Some(read_only) = self.read_only {
+            builder = builder.read_only(read_only);
+        }
+        if let Some(deferrable) = self.deferrable {
+            builder = builder.deferrable(deferrable);
+        }
+        let inner = running.step(builder.start()).await?;
+        let limit = match route.needs_settings() {
+            true => running.send_settings(inner.client(), "").await?,
+            false => None,
+        };
+        Ok(Transaction { inner, session: self.session, limit })
     }
 }
 
@@ -129,11 +173,20 @@ impl<'a> TransactionBuilder<'a> {
 pub struct Transaction<'a> {
     inner: deadpool_postgres::Transaction<'a>,
     session: &'a Session,
+    limit: Option<Limit>,
 }
 
 impl<'a> Transaction<'a> {
     fn inner(&self) -> &deadpool_postgres::Transaction<'a> {
         &self.inner
+    }
+
+    fn driver(&self) -> &tokio_postgres::Client {
+        self.inner.client()
+    }
+
+    fn position(&self, _: Kind) -> Position {
+        Position::Within(self.limit)
     }
 
     statements!();
@@ -146,26 +199,25 @@ impl<'a> Transaction<'a> {
     where
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
-        self.session.run(async { work(&self.inner).await }).await
+        let work = async { work(&self.inner).await };
+        self.session.run(self.driver(), Position::Within(self.limit), work).await
     }
 
     /// Begins a nested transaction, by a savepoint.
     pub async fn transaction(&mut self) -> Result<Transaction<'_>, Error> {
-        Ok(Transaction {
-            inner: self.session.run(self.inner.transaction()).await?,
-            session: self.session,
-        })
+        let inner = self.session.start()?.step(self.inner.transaction()).await?;
+        Ok(Transaction { inner, session: self.session, limit: self.limit })
     }
 
     /// Commits, or rolls back if the deadline has expired already. If it expires while the commit
     /// is under way, the transaction may have been committed or not.
     pub async fn commit(self) -> Result<(), Error> {
-        self.session.run(self.inner.commit()).await
+        self.session.start()?.step(self.inner.commit()).await
     }
 
     /// Rolls back. That happens even if the deadline leaves no time to wait for it.
     pub async fn rollback(self) -> Result<(), Error> {
-        self.session.run(self.inner.rollback()).await
+        self.session.start()?.step(self.inner.rollback()).await
     }
 }
 

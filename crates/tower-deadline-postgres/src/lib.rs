@@ -2,13 +2,15 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
 
-mod cancel;
 mod cleanup;
 mod client;
 mod error;
-mod patient;
+mod key;
+mod kind;
+mod link;
 mod pool;
 mod session;
+mod settings;
 mod sql;
 
 pub use self::{

@@ -12,18 +12,25 @@ use tokio_postgres::{
 };
 use tower_deadline::outbound::Outbound;
 
-use crate::{Client, Error, cancel::Servers, cleanup::Cancel, session::Session};
+use crate::{Client, Error, cleanup::Cancel, link::Links, session::Session, settings::Check};
 
-/// How long a connection is still tried for after its caller has left. A server that accepts and
-/// never answers would otherwise keep that place in the pool for good.
-const UNATTENDED: Duration = Duration::from_secs(30);
+/// How long a connection is still tried for after its caller has left. It is short, since a server
+/// that accepts and never answers keeps that place in the pool meanwhile.
+const UNATTENDED: Duration = Duration::from_secs(1);
 
 /// A pool whose clients obey the task's deadline. Clones share it.
 #[derive(Clone)]
 pub struct DeadlinePool {
+    pub(crate) outbound: Outbound,
+    pub(crate) relies_on_server: bool,
+    pub(crate) shared: Arc<Shared>,
+}
+
+pub(crate) struct Shared {
     pool: Pool,
-    outbound: Outbound,
-    cancel: Cancel,
+    pub(crate) cancel: Cancel,
+    pub(crate) check: Check,
+    pub(crate) links: Links,
     connecting: Arc<Semaphore>,
 }
 
@@ -35,15 +42,21 @@ impl DeadlinePool {
         T: MakeTlsConnect<Socket, Stream: Send, TlsConnect: Send> + Clone + Send + Sync + 'static,
         <T::TlsConnect as TlsConnect<Socket>>::Future: Send,
     {
-        let servers = Arc::new(Servers::of(&pool));
-        Self {
+        let shared = Shared {
             connecting: Arc::new(Semaphore::new(pool.status().max_size)),
             pool,
-            outbound: Outbound::new("postgres"),
             cancel: Arc::new(move |token| {
-                let (tls, servers) = (tls.clone(), servers.clone());
-                Box::pin(async move { servers.cancel(token, tls).await })
+                let tls = tls.clone();
+                // A failure is met by the next try, or by closing the connection.
+                Box::pin(async move { drop(token.cancel_query(tls).await) })
             }),
+            check: Check::default(),
+            links: Links::default(),
+        };
+        Self {
+            outbound: Outbound::new("postgres"),
+            relies_on_server: false,
+            shared: Arc::new(shared),
         }
     }
 
@@ -54,9 +67,21 @@ impl DeadlinePool {
         self
     }
 
+    /// Sends nothing around statements behind a pooler, for a pool whose every session starts with
+    /// `client_connection_check_interval` set. A statement is then stopped within that interval of its
+    /// client's drop, and gets no `statement_timeout`.
+    ///
+    /// The first statement asks the server for the setting. If it is off, a warning is logged and this
+    /// option is ignored.
+    #[must_use]
+    pub fn rely_on_server_check(mut self) -> Self {
+        self.relies_on_server = true;
+        self
+    }
+
     /// The pool inside. Clients taken from it directly have no deadline.
     pub fn get_ref(&self) -> &Pool {
-        &self.pool
+        &self.shared.pool
     }
 
     /// Waits for a connection, until the deadline or the pool's own timeout.
@@ -66,22 +91,21 @@ impl DeadlinePool {
     /// [`Error::Deadline`] or [`Error::Pool`].
     pub async fn get(&self) -> Result<Client, Error> {
         let connection = self.outbound.begin()?.run(self.connection()).await??;
-        let session =
-            Session::new(self.outbound.clone(), self.cancel.clone(), connection.cancel_token());
+        let session = Session::new(self.clone(), &connection);
         Ok(Client::new(connection, session))
     }
 
     /// A new connection is made in a task of its own, and joins the pool even if this caller has
     /// left. Otherwise callers with less time than it takes to connect could never fill the pool.
     async fn connection(&self) -> Result<Object, PoolError> {
-        let status = self.pool.status();
+        let status = self.shared.pool.status();
         let must_connect = status.available == 0 && status.size < status.max_size;
         let Some(permit) =
-            must_connect.then(|| self.connecting.clone().try_acquire_owned().ok()).flatten()
+            must_connect.then(|| self.shared.connecting.clone().try_acquire_owned().ok()).flatten()
         else {
-            return self.pool.get().await;
+            return self.shared.pool.get().await;
         };
-        let pool = self.pool.clone();
+        let pool = self.shared.pool.clone();
         let (mut sender, connection) = oneshot::channel();
         tokio::spawn(async move {
             let _permit = permit;
@@ -102,6 +126,8 @@ impl DeadlinePool {
 
 impl fmt::Debug for DeadlinePool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("DeadlinePool").field("status", &self.pool.status()).finish_non_exhaustive()
+        f.debug_struct("DeadlinePool")
+            .field("status", &self.shared.pool.status())
+            .finish_non_exhaustive()
     }
 }

@@ -9,7 +9,7 @@ use tower_deadline::Deadline;
 use tower_deadline_postgres::DeadlinePool;
 
 pub struct Server {
-    pub postgres: Postgres,
+    postgres: Postgres,
     config: Config,
     /// A connection outside the pool, for looking at the server.
     pub admin: Client,

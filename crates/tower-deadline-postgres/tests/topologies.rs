@@ -1,0 +1,376 @@
+//! Behind a balancer, and behind PgBouncer, beside the plain driver.
+
+use std::{cell::Cell, fmt::Debug, time::Duration};
+
+use deadpool_postgres::{Manager, Object, Pool};
+use futures_util::future::join_all;
+use rustls::{
+    ClientConfig, RootCertStore,
+    pki_types::{CertificateDer, pem::PemObject},
+};
+use support::{Cluster, Pooling, Traffic, capture_logs, logs};
+use tokio::time::{sleep, timeout};
+use tokio_postgres::{IsolationLevel, NoTls, SimpleQueryMessage, error::SqlState};
+use tokio_postgres_rustls::MakeRustlsConnect;
+use tower_deadline::{Deadline, Shutdown, WithDeadline, kit::Entry};
+use tower_deadline_postgres::{DeadlinePool, Error};
+
+fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+fn after(millis: u64) -> Deadline {
+    Deadline::after(ms(millis))
+}
+
+#[track_caller]
+fn assert_expired<T: Debug>(result: Result<T, Error>) {
+    assert!(matches!(result, Err(Error::Deadline(_))), "{result:?}");
+}
+
+fn code<T: Debug>(result: Result<T, Error>) -> SqlState {
+    let Err(Error::Postgres(error)) = result else { panic!("{result:?} is not the driver's") };
+    error.code().unwrap().clone()
+}
+
+fn text(messages: Result<Vec<SimpleQueryMessage>, Error>) -> String {
+    let SimpleQueryMessage::Row(row) = &messages.unwrap()[1] else { panic!("no row") };
+    row.get(0).unwrap().to_owned()
+}
+
+/// A cluster with the role `app` and the table `numbers`, and a direct way to each server.
+struct World {
+    admins: Vec<Object>,
+    tls: MakeRustlsConnect,
+    cluster: Cluster,
+}
+
+impl World {
+    async fn start(servers: usize, pooling: Option<Pooling>) -> Self {
+        let (cluster, mut admins) = (Cluster::start(servers, pooling), Vec::new());
+        for server in &cluster.servers {
+            let config = format!("host=127.0.0.1 port={} user=postgres", server.port);
+            let pool = Pool::builder(Manager::new(config.parse().unwrap(), NoTls)).build();
+            admins.push(pool.unwrap().get().await.unwrap());
+        }
+        let mut roots = RootCertStore::empty();
+        for file in cluster.poolers.iter().filter_map(|it| it.certificate()) {
+            roots.add(CertificateDer::from_pem_file(file).unwrap()).unwrap();
+        }
+        #[allow(deprecated, reason = "rustls deprecates its ring provider, which suits a test")]
+        let tls = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let world = Self { admins, tls: MakeRustlsConnect::new(tls), cluster };
+        world.on_each("CREATE ROLE app LOGIN; CREATE TABLE numbers (number int)").await;
+        world.on_each("ALTER TABLE numbers OWNER TO app").await;
+        world
+    }
+
+    /// One server, behind what the crate has to treat as a pooler.
+    async fn with_own_keys() -> Self {
+        let world = Self::start(1, None).await;
+        world.cluster.balancer.use_own_keys();
+        world
+    }
+
+    async fn on_each(&self, sql: &str) {
+        for admin in &self.admins {
+            admin.batch_execute(sql).await.unwrap();
+        }
+    }
+
+    fn plain(&self, size: usize) -> Pool {
+        let (port, mode) = (self.cluster.balancer.port, self.cluster.ssl_mode());
+        let config = format!("host=127.0.0.1 port={port} user=app dbname=postgres sslmode={mode}");
+        let manager = Manager::new(config.parse().unwrap(), self.tls.clone());
+        Pool::builder(manager).max_size(size).build().unwrap()
+    }
+
+    fn ours(&self, size: usize) -> DeadlinePool {
+        DeadlinePool::new(self.plain(size), self.tls.clone())
+    }
+
+    async fn sessions(&self, condition: &str) -> i64 {
+        let sql =
+            format!("SELECT count(*) FROM pg_stat_activity WHERE usename = 'app' AND {condition}");
+        let rows = join_all(self.admins.iter().map(|it| it.query_one(&sql, &[]))).await;
+        rows.into_iter().map(|it| it.unwrap().get::<_, i64>(0)).sum()
+    }
+
+    /// Waits, for far less than 30 s, until so many sessions of `app` meet `condition`.
+    async fn await_sessions(&self, condition: &str, wanted: i64) {
+        let patience = after(10_000);
+        while self.sessions(condition).await != wanted {
+            assert!(!patience.is_expired(), "there never were {wanted} sessions with {condition}");
+            sleep(ms(5)).await;
+        }
+    }
+
+    async fn await_idle(&self) {
+        self.await_sessions("state <> 'idle'", 0).await;
+    }
+
+    async fn numbers(&self) -> Vec<i32> {
+        let rows = self.admins[0].query("SELECT number FROM numbers ORDER BY 1", &[]).await;
+        rows.unwrap().iter().map(|it| it.get(0)).collect()
+    }
+}
+
+/// Sends statements with random deadlines beside a plain client, and watches the servers.
+async fn check_traffic(name: &str, world: &World, pool: DeadlinePool) {
+    const SIZE: usize = 8;
+    let (traffic, plain) = (Traffic::from_env(), world.plain(2));
+    let (is_done, expired) = (Cell::new(false), Cell::new(0));
+    let caller = async |seed| {
+        let mut random = fastrand::Rng::with_seed(seed);
+        for _ in 0..traffic.statements / SIZE {
+            let client = pool.get().await.unwrap();
+            let seconds = if random.u8(..10) == 0 { 30.0 } else { 0.005 * random.f64() };
+            let allowed = Duration::from_micros(random.u64(..40_000));
+            let sql = Traffic::statement(seconds, allowed);
+            let work = client.batch_execute(&sql);
+            // Half of the callers only leave, so that the server has no limit to go by.
+            let is_late = match random.bool() {
+                true => Deadline::after(allowed)
+                    .scope(work)
+                    .await
+                    .map_err(|it| assert_expired::<()>(Err(it)))
+                    .is_err(),
+                false => timeout(allowed, work).await.map(Result::unwrap).is_err(),
+            };
+            expired.set(expired.get() + usize::from(is_late));
+        }
+    };
+    let callers = async {
+        join_all((0..SIZE as u64).map(caller)).await;
+        world.await_sessions("state = 'active' AND query LIKE '%due%'", 0).await;
+        is_done.set(true);
+    };
+    let bystander = async || {
+        let mut count = 0;
+        while !is_done.get() {
+            plain.get().await.unwrap().batch_execute("SELECT pg_sleep(0.01)").await.unwrap();
+            count += 1;
+        }
+        count
+    };
+    let watch = async {
+        let (mut overrun, mut running) = (0, 0);
+        while !is_done.get() {
+            let looks = world.admins.iter().map(async |it| {
+                it.query_one(&it.prepare_cached(Traffic::WATCH).await.unwrap(), &[]).await.unwrap()
+            });
+            let rows = join_all(looks).await;
+            overrun = rows.iter().map(|it| it.get(0)).fold(overrun, i64::max);
+            running = rows.iter().map(|it| it.get::<_, i64>(1)).sum::<i64>().max(running);
+            sleep(ms(5)).await;
+        }
+        (ms(overrun as u64), running)
+    };
+    let ((), one, two, (overrun, running)) = tokio::join!(callers, bystander(), bystander(), watch);
+    println!(
+        "{name}: {} of {} cut short, longest overrun {overrun:?}, at most {running} running for a \
+         pool of {SIZE}, and {} statements of a plain client succeeded",
+        expired.get(),
+        traffic.statements,
+        one + two,
+    );
+    assert!(expired.get() > 0 && running > 0 && overrun < traffic.overrun);
+    pool.get_ref().close();
+}
+
+#[tokio::test]
+async fn behind_one_address_with_three_servers_statements_stop_and_no_others_do() {
+    let world = World::start(3, None).await;
+    check_traffic("three servers", &world, world.ours(8)).await;
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn on_one_server_statements_stop_and_no_others_do() {
+    let world = World::start(1, None).await;
+    check_traffic("one server", &world, world.ours(8)).await;
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn behind_two_pgbouncers_statements_stop_and_no_others_do() {
+    for pooling in Pooling::all(12) {
+        let world = World::start(2, Some(pooling)).await;
+        check_traffic(&format!("{pooling:?}"), &world, world.ours(8)).await;
+        world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+        world.on_each("SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE usename = 'app'").await;
+        let name = format!("{pooling:?}, relying on the server's check");
+        check_traffic(&name, &world, world.ours(8).rely_on_server_check()).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn a_write_that_expires_inside_pgbouncer_commits_late_only_with_the_plain_driver() {
+    let large = format!("INSERT INTO numbers VALUES (1) /* {} */", "x".repeat(20_000));
+    for pooling in Pooling::all(1) {
+        let world = World::start(1, Some(pooling)).await;
+        let (plain, pool) = (world.plain(1), world.ours(2));
+        let (held, dropped) = (pool.get().await.unwrap(), pool.get().await.unwrap());
+        // In session mode only a connection's first statement can wait.
+        if pooling.mode == "transaction" {
+            held.batch_execute("SELECT 1").await.unwrap();
+            dropped.batch_execute("SELECT 1").await.unwrap();
+        }
+        let occupy = async {
+            world.plain(1).get().await.unwrap().batch_execute("SELECT pg_sleep(3)").await.unwrap();
+        };
+        tokio::join!(occupy, async {
+            world.await_sessions("wait_event = 'PgSleep'", 1).await;
+            let late = plain.get().await.unwrap();
+            timeout(ms(200), late.batch_execute("INSERT INTO numbers VALUES (0)"))
+                .await
+                .unwrap_err();
+            assert_expired(
+                after(200).scope(held.batch_execute("INSERT INTO numbers VALUES (2)")).await,
+            );
+            assert_expired(after(200).scope(dropped.batch_execute(&large)).await);
+            drop(dropped);
+        });
+        sleep(ms(1000)).await;
+        plain.close();
+        sleep(ms(1000)).await;
+        assert_eq!(world.numbers().await, [0], "{pooling:?}");
+    }
+}
+
+#[tokio::test]
+async fn behind_a_pooler_a_write_that_was_held_back_past_its_deadline_does_not_commit() {
+    let world = World::with_own_keys().await;
+    let pool = world.ours(1);
+    let client = pool.get().await.unwrap();
+    let insert = client.prepare("INSERT INTO numbers VALUES ($1)").await.unwrap();
+    client.execute(&insert, &[&1]).await.unwrap();
+    world.cluster.balancer.hold(true);
+    assert_expired(after(200).scope(client.execute(&insert, &[&2])).await);
+    world.cluster.balancer.hold(false);
+    world.await_sessions("state = 'idle' AND query = 'ROLLBACK'", 1).await;
+    assert_eq!(world.numbers().await, [1]);
+}
+
+/// Statements of every kind work, and are stopped with no cancel.
+async fn check_pooled(world: &World) {
+    let pool = world.ours(1);
+    let mut client = pool.get().await.unwrap();
+    let (failed, written) = tokio::join!(
+        client.batch_execute("INSERT INTO numbers VALUES (1 / 0)"),
+        client.execute("INSERT INTO numbers VALUES ($1)", &[&1]),
+    );
+    assert_eq!((code(failed), written.unwrap()), (SqlState::DIVISION_BY_ZERO, 1));
+    client.execute(&client.prepare("VACUUM numbers").await.unwrap(), &[]).await.unwrap();
+    let serializable = client.build_transaction().isolation_level(IsolationLevel::Serializable);
+    let transaction = after(20_000).scope(serializable.start()).await.unwrap();
+    assert_eq!(text(transaction.simple_query("SHOW transaction_isolation").await), "serializable");
+    assert_eq!(text(transaction.simple_query("SHOW statement_timeout").await), "0");
+    transaction.commit().await.unwrap();
+    for sql in ["BEGIN", "INSERT INTO numbers VALUES (2)", "ROLLBACK"] {
+        client.batch_execute(sql).await.unwrap();
+    }
+    drop(client);
+
+    // The server's limit needs no drop of the client.
+    let client = pool.get().await.unwrap();
+    assert_expired(after(300).scope(client.batch_execute("(SELECT ';', pg_sleep(30))")).await);
+    world.await_idle().await;
+    drop(client);
+    for sql in [
+        "INSERT INTO numbers SELECT 3 FROM pg_sleep(30)",
+        "DO $$ BEGIN PERFORM pg_sleep(30); END $$",
+    ] {
+        timeout(ms(300), pool.get().await.unwrap().batch_execute(sql)).await.unwrap_err();
+        world.await_idle().await;
+    }
+    assert_eq!(world.numbers().await, [1]);
+    assert!(!world.cluster.log().contains("user request"));
+}
+
+#[tokio::test]
+async fn behind_a_pooler_statements_work_and_are_stopped_with_no_cancel() {
+    let world = World::with_own_keys().await;
+    check_pooled(&world).await;
+    assert!(!world.cluster.log().contains("cancel request"));
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn behind_pgbouncer_statements_work_and_are_stopped_with_no_cancel() {
+    for pooling in Pooling::all(1) {
+        check_pooled(&World::start(1, Some(pooling)).await).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn in_statement_mode_the_servers_own_check_stops_statements() {
+    let world = World::start(1, Some(Pooling { mode: "statement", size: 1, tls: false })).await;
+    world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+    let pool = world.ours(1).rely_on_server_check();
+    pool.get().await.unwrap().batch_execute("SELECT 1").await.unwrap();
+    assert_expired(
+        after(300).scope(pool.get().await.unwrap().batch_execute("SELECT pg_sleep(30)")).await,
+    );
+    world.await_idle().await;
+}
+
+#[tokio::test]
+async fn behind_a_pooler_a_restricted_role_keeps_its_stricter_timeout() {
+    let world = World::with_own_keys().await;
+    world
+        .on_each("ALTER ROLE app CONNECTION LIMIT 1; ALTER ROLE app SET statement_timeout = '1s'")
+        .await;
+    let client = world.ours(1).get().await.unwrap();
+    let slow = after(20_000).scope(client.batch_execute("SELECT pg_sleep(30)")).await;
+    assert_eq!(code(slow), SqlState::QUERY_CANCELED);
+    assert_eq!(world.cluster.balancer.accepted(), 1);
+}
+
+#[tokio::test]
+async fn a_server_without_the_check_still_stops_statements_and_one_warning_says_so() {
+    let world = World::start(1, None).await;
+    world.cluster.balancer.hide_check();
+    capture_logs();
+    for reason in ["due to user request", "due to statement timeout"] {
+        let pool = world.ours(1);
+        for _ in 0..2 {
+            let client = pool.get().await.unwrap();
+            client.batch_execute("SELECT 1").await.unwrap();
+            assert_expired(after(300).scope(client.batch_execute("SELECT pg_sleep(30)")).await);
+            world.await_idle().await;
+        }
+        assert!(world.cluster.log().contains(reason));
+        assert_eq!(logs().matches("refuses client_connection_check_interval").count(), 1);
+        world.cluster.balancer.use_own_keys();
+    }
+}
+
+#[tokio::test]
+async fn a_connection_that_is_never_answered_does_not_keep_the_pools_only_place() {
+    let world = World::start(1, None).await;
+    let pool = world.ours(1);
+    world.cluster.balancer.ignore_next();
+    assert_expired(after(300).scope(pool.get()).await);
+    after(10_000).scope(pool.get()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_shutdown_waits_until_the_statement_has_stopped() {
+    let world = World::start(1, None).await;
+    for _ in ["direct", "pooled"] {
+        let (client, shutdown) = (world.ours(1).get().await.unwrap(), Shutdown::new());
+        let request = Entry::new("test").shutdown(&shutdown).admit(&mut WithDeadline::new(()));
+        tokio::spawn(
+            request.unwrap().run(async move || client.batch_execute("SELECT pg_sleep(30)").await),
+        );
+        world.await_sessions("wait_event = 'PgSleep'", 1).await;
+        assert_eq!(shutdown.drain(ms(10)).await.dropped(), 1);
+        // The runtime stands still, as in a process that exits, so no cleanup is done after the drain.
+        std::thread::sleep(ms(1000));
+        assert_eq!(world.sessions("wait_event = 'PgSleep'").await, 0);
+        world.cluster.balancer.use_own_keys();
+    }
+}
