@@ -138,8 +138,9 @@ impl Stack {
                 Boxed::new(queue.map_future(move |call| {
                     faults
                         .check(layer.depth() <= capacity + blocked, "a queue grew past its limit");
+                    // An adaptive queue rests a slot after a refusal, but never the last.
                     faults.check(
-                        layer.depth() == 0 || layer.in_flight() >= layer.limit(),
+                        layer.depth() == 0 || layer.in_flight() >= if adaptive { 1 } else { slots },
                         "a slot idles while someone waits",
                     );
                     call
