@@ -84,6 +84,8 @@ async fn a_call_with_too_little_time_blames_the_caller_unless_the_handler_recove
     let lossy =
         app(any(async move || needy().await.map_err(|_| HandlerError::from("lookup failed"))));
     assert_eq!(status(&lossy, &[(OURS, "100")]).await, (504, true));
+    let bad_gateway = app(any(async move || needy().await.map_err(|_| StatusCode::BAD_GATEWAY)));
+    assert_eq!(status(&bad_gateway, &[(OURS, "100")]).await, (504, true));
     for own in [StatusCode::OK, StatusCode::NOT_FOUND] {
         let recovering = app(any(async move || needy().await.map_err(|_| (own, "fallback"))));
         assert_eq!(
@@ -240,13 +242,14 @@ async fn a_status_that_the_handler_chose_is_kept() {
         };
         Router::new().route("/", any(handler)).layer(ReceiverDeadlineLayer::new())
     };
-    for (own, works_on, retry_after) in [(503, 100, false), (503, 0, true), (504, 0, false)] {
+    for (own, works_on, retry_after) in
+        [(503, 100, false), (503, 0, true), (502, 0, false), (504, 0, false)]
+    {
         assert_eq!(ask(&app(own, works_on, retry_after), &[]).await, (own, false, "own".into()));
     }
     assert_eq!(ask(&app(504, 0, false), &[(OURS, "10")]).await, (504, true, "own".into()));
-    for (own, works_on) in [(502, 0), (500, 100)] {
-        assert_eq!(status(&app(own, works_on, false), &[]).await, (504, false));
-    }
+    assert_eq!(status(&app(500, 100, false), &[]).await, (504, false));
+    assert_eq!(status(&app(502, 0, false), &[(OURS, "10")]).await, (504, true));
 }
 
 #[tokio::test(start_paused = true)]

@@ -142,13 +142,14 @@ impl Exchange {
             return ControlFlow::Continue(true);
         }
         // The handler's own error type has hidden the cause. Any status but the catch-all says something of its
-        // own, unless it follows straight on the expiry.
+        // own, unless it follows straight on the end of the request's time.
         let is_catch_all = status == StatusCode::INTERNAL_SERVER_ERROR
             || matches!(code, Some(code::UNKNOWN | code::INTERNAL));
         let follows = |it: &Expiry| {
             Moment::now().since(it.at) < AT_ONCE && !response.headers().contains_key(RETRY_AFTER)
         };
-        let noted = noted.filter(|it| is_catch_all || follows(it));
+        let noted =
+            noted.filter(|it| is_catch_all || (it.error.kind().blames_deadline() && follows(it)));
         let hidden = own.or(noted.map(|it| it.error)).filter(|_| is_server_error);
         match hidden.map(|it| Arc::new(it.into())).or(rendered) {
             Some(error) => ControlFlow::Break(Failed::replacing(response, error)),
