@@ -46,6 +46,8 @@ impl Cluster {
 pub struct Traffic {
     /// How many are sent.
     pub statements: usize,
+    /// The seconds for which one in ten would run.
+    pub slow: f64,
     /// How long after its deadline a statement may be seen running.
     pub overrun: Duration,
 }
@@ -60,8 +62,8 @@ impl Traffic {
     /// A short run with a wide margin, or with `FULL_TRAFFIC` set, the one that the manual reports.
     pub fn from_env() -> Self {
         match env::var_os("FULL_TRAFFIC") {
-            Some(_) => Self { statements: 10_000, overrun: Duration::from_millis(250) },
-            None => Self { statements: 400, overrun: Duration::from_secs(5) },
+            Some(_) => Self { statements: 10_000, slow: 30.0, overrun: Duration::from_millis(250) },
+            None => Self { statements: 400, slow: 30.0, overrun: Duration::from_secs(5) },
         }
     }
 

@@ -1,26 +1,22 @@
 //! Stopping a statement that nobody waits for, and deciding whether its connection can be reused.
 
-use std::{
-    future::{pending, ready},
-    pin::{Pin, pin},
-    sync::Arc,
-    time::Duration,
-};
+use std::{future::pending, pin::pin, sync::Arc, time::Duration};
 
 use deadpool_postgres::Object;
-use futures_util::{
-    StreamExt,
-    future::{BoxFuture, Either, select},
-};
+use futures_util::future::{BoxFuture, Either, select};
 use tokio::{
     runtime::Handle,
     sync::oneshot,
     time::{Instant, sleep, sleep_until, timeout, timeout_at},
 };
-use tokio_postgres::{CancelToken, SimpleQueryStream};
+use tokio_postgres::CancelToken;
 
-/// A statement that ends within this is cheaper to wait for than a new connection.
-const GRACE: Duration = Duration::from_millis(10);
+use crate::check::{EXIT, INTERVAL};
+
+/// A statement that ends within this of its expiry is cheaper to wait for than a new connection.
+pub(crate) const AFTER_EXPIRY: Duration = Duration::from_millis(10);
+/// The same for a statement that was only dropped, from the drop of its client.
+pub(crate) const AFTER_DROP: Duration = Duration::from_millis(40);
 /// A cancel is lost if it arrives before its statement, or at another server of the same address, so they
 /// are repeated. Each try is given twice as long as the last, about 13 s in all.
 const FIRST_TRY: Duration = Duration::from_millis(100);
@@ -34,11 +30,11 @@ pub(crate) type Cancel = Arc<dyn Fn(CancelToken) -> BoxFuture<'static, ()> + Sen
 pub(crate) enum Plan {
     /// No statement is running.
     RollBack,
-    /// The statement gets a moment to end, which this answer to a later request will show.
-    Wait(Pin<Box<SimpleQueryStream>>),
+    /// The statement cannot safely be stopped, so it keeps its place in the pool until it ends.
+    Wait,
     /// The statement gets a moment to end, and is then cancelled.
-    Cancel { cancel: Cancel, token: CancelToken, has_check: bool },
-    /// Nothing can safely be sent behind the statement.
+    Cancel { grace: Duration, cancel: Cancel, token: CancelToken, has_check: bool },
+    /// Nothing is sent behind the statement, since that would hide the close from a pooler that holds it back.
     Close,
 }
 
@@ -47,13 +43,13 @@ pub(crate) enum Plan {
 pub(crate) struct Cleanup(oneshot::Sender<Suspect>);
 
 impl Cleanup {
-    pub(crate) fn start(plan: Plan, time_to_stop: Duration) -> Self {
+    pub(crate) fn start(plan: Plan) -> Self {
         let (sender, connection) = oneshot::channel();
         if Handle::try_current().is_ok() {
             // A shutdown that waits for the request waits for this too.
             tower_deadline::spawn(async move {
                 if !clean(connection, plan).await {
-                    sleep(time_to_stop).await;
+                    sleep(INTERVAL + EXIT).await;
                 }
             });
         }
@@ -76,17 +72,12 @@ impl Drop for Suspect {
 }
 
 /// Says whether the statement is known to have ended.
-async fn clean(connection: oneshot::Receiver<Suspect>, mut plan: Plan) -> bool {
-    let patience = match &mut plan {
+async fn clean(connection: oneshot::Receiver<Suspect>, plan: Plan) -> bool {
+    let patience = match plan {
         Plan::Close => return false,
-        Plan::Wait(answer) => {
-            match timeout(GRACE, answer.take_while(|it| ready(it.is_ok())).count()).await {
-                Ok(_) => PATIENCE,
-                Err(_) => return false,
-            }
-        }
+        Plan::Wait => Duration::MAX,
         Plan::RollBack => PATIENCE,
-        Plan::Cancel { .. } => GRACE,
+        Plan::Cancel { grace, .. } => grace,
     };
     let (on_release, released) = oneshot::channel();
     // Statements run in order, so once this is answered, the interrupted one has ended. The
@@ -103,7 +94,7 @@ async fn clean(connection: oneshot::Receiver<Suspect>, mut plan: Plan) -> bool {
         drop(suspect.and_then(|mut suspect| suspect.0.take()));
         return true;
     }
-    let Plan::Cancel { cancel, token, has_check } = plan else { return false };
+    let Plan::Cancel { cancel, token, has_check, .. } = plan else { return false };
     let cancels = pin!(async {
         for attempt in 0..TRIES {
             let next = Instant::now() + FIRST_TRY * 2u32.pow(attempt);

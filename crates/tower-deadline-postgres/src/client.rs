@@ -10,44 +10,54 @@ use tokio_postgres::{
 
 use crate::{
     Error, Sql,
-    kind::Kind,
     session::{Position, Session},
-    settings::Limit,
 };
 
 type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 
-/// The methods that a client and a transaction both have, for a type with `inner()`, `driver()`,
-/// `position()` and `session`.
+/// The methods that a client and a transaction both have, for a type with `inner()`, `position()` and
+/// `session`.
 macro_rules! statements {
     () => {
         statements! {
-            running query(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Vec<Row>;
-            running query_one(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Row;
-            running query_opt(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Option<Row>;
-            running query_typed(query: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row>;
-            running execute(statement: &(impl Sql + ?Sized), params: Params<'_>) -> u64;
-            preparing prepare(query: &str) -> Statement;
-            preparing prepare_typed(query: &str, types: &[Type]) -> Statement;
-            preparing prepare_cached(query: &str) -> Statement;
-            preparing prepare_typed_cached(query: &str, types: &[Type]) -> Statement;
-            running batch_execute(query: &str) -> ();
-            running simple_query(query: &str) -> Vec<SimpleQueryMessage>;
+            query -> Vec<Row>;
+            query_one -> Row;
+            query_opt -> Option<Row>;
+            execute -> u64;
         }
-
-        fn running(&self, sql: &(impl Sql + ?Sized)) -> Position {
-            self.position(self.session.kind(sql.__text()))
-        }
-
-        fn preparing(&self, sql: &str) -> Position {
-            self.session.preparing(sql)
+        statements! {
+            Whole query_typed(query, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row>;
+            Trailing prepare(query) -> Statement;
+            Trailing prepare_typed(query, types: &[Type]) -> Statement;
+            Whole prepare_cached(query) -> Statement;
+            Whole prepare_typed_cached(query, types: &[Type]) -> Statement;
+            Whole batch_execute(query) -> ();
+            Whole simple_query(query) -> Vec<SimpleQueryMessage>;
         }
     };
-    ($($position:ident $name:ident($sql:ident: $sql_type:ty $(, $argument:ident: $type:ty)*) -> $output:ty;)+) => {$(
+    ($($name:ident -> $output:ty;)+) => {$(
         #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
-        pub async fn $name(&self, $sql: $sql_type $(, $argument: $type)*) -> Result<$output, Error> {
-            let statement = self.inner().$name($sql $(, $argument)*);
-            self.session.run(self.driver(), self.$position($sql), statement).await
+        pub async fn $name(&self, statement: &(impl Sql + ?Sized), params: Params<'_>) -> Result<$output, Error> {
+            let Some(text) = statement.__text() else {
+                let work = self.inner().$name(statement, params);
+                return self.session.run(self.position(Position::Whole), work).await;
+            };
+            self.session.note(text);
+            // These are the two steps that the driver takes with a text.
+            let work = async {
+                let statement = self.inner().prepare(text).await?;
+                self.session.note_prepared(&statement);
+                self.inner().$name(&statement, params).await
+            };
+            self.session.run(self.position(Position::Trailing), work).await
+        }
+    )+};
+    ($($position:ident $name:ident($sql:ident $(, $argument:ident: $type:ty)*) -> $output:ty;)+) => {$(
+        #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
+        pub async fn $name(&self, $sql: &str $(, $argument: $type)*) -> Result<$output, Error> {
+            self.session.note($sql);
+            let work = self.inner().$name($sql $(, $argument)*);
+            self.session.run(self.position(Position::$position), work).await
         }
     )+};
 }
@@ -55,7 +65,7 @@ macro_rules! statements {
 /// A pooled connection. Dropping it returns the connection to the pool, once that is clean.
 ///
 /// Postgres cancels whatever a connection is running. So when one of several pipelined statements
-/// is cut short, the others may fail too.
+/// expires, the others may fail too.
 pub struct Client {
     /// Taken when the client is dropped.
     connection: Option<Object>,
@@ -71,12 +81,8 @@ impl Client {
         self.connection.as_ref().expect("present until the drop")
     }
 
-    fn driver(&self) -> &tokio_postgres::Client {
-        self.inner()
-    }
-
-    fn position(&self, kind: Kind) -> Position {
-        Position::Alone(kind)
+    fn position(&self, position: Position) -> Position {
+        position
     }
 
     statements!();
@@ -91,7 +97,7 @@ impl Client {
     {
         self.session.roll_back_at_end();
         let work = async { work(self.inner()).await };
-        self.session.run(self.driver(), Position::Alone(Kind::Control), work).await
+        self.session.run(Position::Opaque, work).await
     }
 
     /// Begins a transaction, which is rolled back if it is dropped.
@@ -148,8 +154,6 @@ impl<'a> TransactionBuilder<'a> {
 
     /// Begins the transaction.
     pub async fn start(self) -> Result<Transaction<'a>, Error> {
-        let mut running = self.session.start()?;
-        let route = running.route(self.connection).await?;
         let mut builder = self.connection.build_transaction();
         if let Some(level) = self.level {
             builder = builder.isolation_level(level);
@@ -160,12 +164,13 @@ impl<'a> TransactionBuilder<'a> {
         if let Some(deferrable) = self.deferrable {
             builder = builder.deferrable(deferrable);
         }
-        let inner = running.step(builder.start()).await?;
-        let limit = match route.needs_settings() {
-            true => running.send_settings(inner.client(), "").await?,
-            false => None,
-        };
-        Ok(Transaction { inner, session: self.session, limit })
+        let Session { pool, route, .. } = self.session;
+        let inner = self.session.run(Position::Trailing, builder.start()).await?;
+        // Inside a transaction, a pooler cannot part the check from the statements.
+        if let Some(sql) = (!route.is_direct).then(|| pool.shared.check.sql("LOCAL")).flatten() {
+            self.session.run(Position::Within, inner.batch_execute(&sql)).await?;
+        }
+        Ok(Transaction { inner, session: self.session })
     }
 }
 
@@ -173,7 +178,6 @@ impl<'a> TransactionBuilder<'a> {
 pub struct Transaction<'a> {
     inner: deadpool_postgres::Transaction<'a>,
     session: &'a Session,
-    limit: Option<Limit>,
 }
 
 impl<'a> Transaction<'a> {
@@ -181,12 +185,8 @@ impl<'a> Transaction<'a> {
         &self.inner
     }
 
-    fn driver(&self) -> &tokio_postgres::Client {
-        self.inner.client()
-    }
-
-    fn position(&self, _: Kind) -> Position {
-        Position::Within(self.limit)
+    fn position(&self, _: Position) -> Position {
+        Position::Within
     }
 
     statements!();
@@ -200,24 +200,24 @@ impl<'a> Transaction<'a> {
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
         let work = async { work(&self.inner).await };
-        self.session.run(self.driver(), Position::Within(self.limit), work).await
+        self.session.run(Position::Within, work).await
     }
 
     /// Begins a nested transaction, by a savepoint.
     pub async fn transaction(&mut self) -> Result<Transaction<'_>, Error> {
-        let inner = self.session.start()?.step(self.inner.transaction()).await?;
-        Ok(Transaction { inner, session: self.session, limit: self.limit })
+        let inner = self.session.run(Position::Within, self.inner.transaction()).await?;
+        Ok(Transaction { inner, session: self.session })
     }
 
     /// Commits, or rolls back if the deadline has expired already. If it expires while the commit
     /// is under way, the transaction may have been committed or not.
     pub async fn commit(self) -> Result<(), Error> {
-        self.session.start()?.step(self.inner.commit()).await
+        self.session.run(Position::Within, self.inner.commit()).await
     }
 
     /// Rolls back. That happens even if the deadline leaves no time to wait for it.
     pub async fn rollback(self) -> Result<(), Error> {
-        self.session.start()?.step(self.inner.rollback()).await
+        self.session.run(Position::Within, self.inner.rollback()).await
     }
 }
 

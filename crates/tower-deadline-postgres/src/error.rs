@@ -12,7 +12,7 @@ pub enum Error {
     Postgres(tokio_postgres::Error),
     /// The pool could not give a connection.
     Pool(deadpool_postgres::PoolError),
-    /// An earlier statement on this client was cut short, and may still be being cancelled.
+    /// An earlier statement on this client expired, and may still be running.
     Interrupted,
 }
 

@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
 
+mod check;
 mod cleanup;
 mod client;
 mod error;
@@ -10,7 +11,6 @@ mod kind;
 mod link;
 mod pool;
 mod session;
-mod settings;
 mod sql;
 
 pub use self::{

@@ -12,7 +12,7 @@ use tokio_postgres::{
 };
 use tower_deadline::outbound::Outbound;
 
-use crate::{Client, Error, cleanup::Cancel, link::Links, session::Session, settings::Check};
+use crate::{Client, Error, check::Check, cleanup::Cancel, link::Links, session::Session};
 
 /// How long a connection is still tried for after its caller has left. It is short, since a server
 /// that accepts and never answers keeps that place in the pool meanwhile.
@@ -22,7 +22,6 @@ const UNATTENDED: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct DeadlinePool {
     pub(crate) outbound: Outbound,
-    pub(crate) relies_on_server: bool,
     pub(crate) shared: Arc<Shared>,
 }
 
@@ -53,29 +52,13 @@ impl DeadlinePool {
             check: Check::default(),
             links: Links::default(),
         };
-        Self {
-            outbound: Outbound::new("postgres"),
-            relies_on_server: false,
-            shared: Arc::new(shared),
-        }
+        Self { outbound: Outbound::new("postgres"), shared: Arc::new(shared) }
     }
 
     /// Names this pool in errors, logs and metrics. Default: `postgres`.
     #[must_use]
     pub fn name(mut self, name: &str) -> Self {
         self.outbound = Outbound::new(name);
-        self
-    }
-
-    /// Sends nothing around statements behind a pooler, for a pool whose every session starts with
-    /// `client_connection_check_interval` set. A statement is then stopped within that interval of its
-    /// client's drop, and gets no `statement_timeout`.
-    ///
-    /// The first statement asks the server for the setting. If it is off, a warning is logged and this
-    /// option is ignored.
-    #[must_use]
-    pub fn rely_on_server_check(mut self) -> Self {
-        self.relies_on_server = true;
         self
     }
 
@@ -88,10 +71,13 @@ impl DeadlinePool {
     ///
     /// # Errors
     ///
-    /// [`Error::Deadline`] or [`Error::Pool`].
+    /// [`Error::Deadline`], [`Error::Pool`], or [`Error::Postgres`] if the connection fails as it is set up.
     pub async fn get(&self) -> Result<Client, Error> {
-        let connection = self.outbound.begin()?.run(self.connection()).await??;
-        let session = Session::new(self.clone(), &connection);
+        let mut call = self.outbound.begin()?;
+        let connection = call.run(self.connection()).await??;
+        // Done here, so that no statement has to wait for another, or is sent out of order.
+        let route = call.run(self.shared.links.set_up(&connection, &self.shared.check)).await??;
+        let session = Session::new(self.clone(), &connection, route);
         Ok(Client::new(connection, session))
     }
 

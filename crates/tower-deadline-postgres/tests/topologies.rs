@@ -116,19 +116,19 @@ impl World {
 }
 
 /// Sends statements with random deadlines beside a plain client, and watches the servers.
-async fn check_traffic(name: &str, world: &World, pool: DeadlinePool) {
+async fn check_traffic(name: &str, world: &World, traffic: Traffic) {
     const SIZE: usize = 8;
-    let (traffic, plain) = (Traffic::from_env(), world.plain(2));
+    let (pool, plain) = (world.ours(8), world.plain(2));
     let (is_done, expired) = (Cell::new(false), Cell::new(0));
     let caller = async |seed| {
         let mut random = fastrand::Rng::with_seed(seed);
         for _ in 0..traffic.statements / SIZE {
             let client = pool.get().await.unwrap();
-            let seconds = if random.u8(..10) == 0 { 30.0 } else { 0.005 * random.f64() };
+            let seconds = if random.u8(..10) == 0 { traffic.slow } else { 0.005 * random.f64() };
             let allowed = Duration::from_micros(random.u64(..40_000));
             let sql = Traffic::statement(seconds, allowed);
             let work = client.batch_execute(&sql);
-            // Half of the callers only leave, so that the server has no limit to go by.
+            // Half of the callers set no deadline, and only leave.
             let is_late = match random.bool() {
                 true => Deadline::after(allowed)
                     .scope(work)
@@ -181,14 +181,14 @@ async fn check_traffic(name: &str, world: &World, pool: DeadlinePool) {
 #[tokio::test]
 async fn behind_one_address_with_three_servers_statements_stop_and_no_others_do() {
     let world = World::start(3, None).await;
-    check_traffic("three servers", &world, world.ours(8)).await;
+    check_traffic("three servers", &world, Traffic::from_env()).await;
 }
 
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn on_one_server_statements_stop_and_no_others_do() {
     let world = World::start(1, None).await;
-    check_traffic("one server", &world, world.ours(8)).await;
+    check_traffic("one server", &world, Traffic::from_env()).await;
 }
 
 #[tokio::test]
@@ -196,27 +196,37 @@ async fn on_one_server_statements_stop_and_no_others_do() {
 async fn behind_two_pgbouncers_statements_stop_and_no_others_do() {
     for pooling in Pooling::all(12) {
         let world = World::start(2, Some(pooling)).await;
-        check_traffic(&format!("{pooling:?}"), &world, world.ours(8)).await;
-        world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
-        world.on_each("SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE usename = 'app'").await;
-        let name = format!("{pooling:?}, relying on the server's check");
-        check_traffic(&name, &world, world.ours(8).rely_on_server_check()).await;
+        if pooling.mode == "transaction" {
+            world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+        }
+        check_traffic(&format!("{pooling:?}"), &world, Traffic::from_env()).await;
     }
+}
+
+/// Some statements land on a server connection without the check, and run to their end.
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn in_transaction_mode_with_nothing_on_the_role_no_other_statement_is_stopped() {
+    let world = World::start(2, Some(Pooling { mode: "transaction", size: 12, tls: false })).await;
+    let traffic = Traffic { statements: 400, slow: 1.0, overrun: ms(5000) };
+    check_traffic("nothing on the role", &world, traffic).await;
 }
 
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn a_write_that_expires_inside_pgbouncer_commits_late_only_with_the_plain_driver() {
-    let large = format!("INSERT INTO numbers VALUES (1) /* {} */", "x".repeat(20_000));
     for pooling in Pooling::all(1) {
         let world = World::start(1, Some(pooling)).await;
         let (plain, pool) = (world.plain(1), world.ours(2));
-        let (held, dropped) = (pool.get().await.unwrap(), pool.get().await.unwrap());
-        // In session mode only a connection's first statement can wait.
+        // In session mode it is the checkout that waits.
+        let mut ready = Vec::new();
         if pooling.mode == "transaction" {
-            held.batch_execute("SELECT 1").await.unwrap();
-            dropped.batch_execute("SELECT 1").await.unwrap();
+            ready.extend([pool.get().await.unwrap(), pool.get().await.unwrap()]);
         }
+        let mut client = async || match ready.pop() {
+            Some(client) => Ok(client),
+            None => pool.get().await,
+        };
         let occupy = async {
             world.plain(1).get().await.unwrap().batch_execute("SELECT pg_sleep(3)").await.unwrap();
         };
@@ -226,11 +236,11 @@ async fn a_write_that_expires_inside_pgbouncer_commits_late_only_with_the_plain_
             timeout(ms(200), late.batch_execute("INSERT INTO numbers VALUES (0)"))
                 .await
                 .unwrap_err();
-            assert_expired(
-                after(200).scope(held.batch_execute("INSERT INTO numbers VALUES (2)")).await,
-            );
-            assert_expired(after(200).scope(dropped.batch_execute(&large)).await);
-            drop(dropped);
+            let write = "INSERT INTO numbers VALUES (1)";
+            let simple = async { client().await?.batch_execute(write).await };
+            assert_expired(after(200).scope(simple).await);
+            let prepared = async { client().await?.execute(write, &[]).await };
+            assert_expired(after(200).scope(prepared).await);
         });
         sleep(ms(1000)).await;
         plain.close();
@@ -239,18 +249,93 @@ async fn a_write_that_expires_inside_pgbouncer_commits_late_only_with_the_plain_
     }
 }
 
+/// Runs `$work` with a plain client and then with ours, and expects the same of both.
+macro_rules! assert_both {
+    ($world:ident, |$client:pat_param| $work:expr, $wanted:expr) => {{
+        $world.on_each("TRUNCATE numbers").await;
+        {
+            let $client = $world.plain(1).get().await.unwrap();
+            assert_eq!(($work, $world.numbers().await), $wanted, "plain");
+        }
+        $world.on_each("TRUNCATE numbers").await;
+        let $client = $world.ours(1).get().await.unwrap();
+        assert_eq!(($work, $world.numbers().await), $wanted, "ours");
+    }};
+}
+
+/// Statements that share a client succeed and fail by themselves.
+async fn check_siblings(world: &World) {
+    let (write, bad) = ("INSERT INTO numbers VALUES (1)", "SELECT * FROM missing");
+    assert_both!(
+        world,
+        |client| {
+            let write = client.prepare_cached(write).await.unwrap();
+            let (write, bad) =
+                tokio::join!(client.execute(&write, &[]), client.prepare_cached(bad));
+            (write.is_ok(), bad.is_ok())
+        },
+        ((true, false), vec![1])
+    );
+    assert_both!(
+        world,
+        |client| {
+            let (vacuum, query) =
+                (client.execute("VACUUM numbers", &[]), client.query("SELECT 1", &[]));
+            tokio::try_join!(vacuum, query).is_ok()
+        },
+        (true, vec![])
+    );
+    assert_both!(
+        world,
+        |client| {
+            let result =
+                client.query_one("INSERT INTO numbers VALUES (1), (2) RETURNING 1", &[]).await;
+            client.batch_execute("").await.unwrap();
+            result.is_ok()
+        },
+        (false, vec![1, 2])
+    );
+    assert_both!(
+        world,
+        |mut client| {
+            let mut transaction = client.transaction().await.unwrap();
+            transaction.execute(write, &[]).await.unwrap();
+            let savepoint = transaction.transaction().await.unwrap();
+            tokio::try_join!(savepoint.query(bad, &[]), savepoint.query("SELECT 1", &[]))
+                .unwrap_err();
+            savepoint.rollback().await.unwrap();
+            transaction.commit().await.is_ok()
+        },
+        (true, vec![1])
+    );
+}
+
 #[tokio::test]
-async fn behind_a_pooler_a_write_that_was_held_back_past_its_deadline_does_not_commit() {
-    let world = World::with_own_keys().await;
-    let pool = world.ours(1);
-    let client = pool.get().await.unwrap();
-    let insert = client.prepare("INSERT INTO numbers VALUES ($1)").await.unwrap();
-    client.execute(&insert, &[&1]).await.unwrap();
-    world.cluster.balancer.hold(true);
-    assert_expired(after(200).scope(client.execute(&insert, &[&2])).await);
-    world.cluster.balancer.hold(false);
-    world.await_sessions("state = 'idle' AND query = 'ROLLBACK'", 1).await;
-    assert_eq!(world.numbers().await, [1]);
+async fn statements_that_share_a_client_behave_as_with_the_plain_driver() {
+    let world = World::start(1, None).await;
+    check_siblings(&world).await;
+    world.cluster.balancer.use_own_keys();
+    check_siblings(&world).await;
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn behind_pgbouncer_statements_that_share_a_client_behave_as_with_the_plain_driver() {
+    for pooling in Pooling::all(1) {
+        check_siblings(&World::start(1, Some(pooling)).await).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn the_answer_to_a_pipelined_statement_never_reaches_another_client_of_pgbouncer() {
+    let world = World::start(1, Some(Pooling { mode: "transaction", size: 1, tls: false })).await;
+    let (other, client) = (world.plain(1).get().await.unwrap(), world.ours(1).get().await.unwrap());
+    let first = client.batch_execute("SELECT pg_sleep(0.1)");
+    let second = client.batch_execute("SELECT 'ours', pg_sleep(2)");
+    assert_expired(after(1000).scope(async { tokio::try_join!(biased; first, second) }).await);
+    drop(client);
+    assert_eq!(text(other.simple_query("SELECT 'theirs'").await.map_err(Error::from)), "theirs");
 }
 
 /// Statements of every kind work, and are stopped with no cancel.
@@ -273,11 +358,17 @@ async fn check_pooled(world: &World) {
     }
     drop(client);
 
-    // The server's limit needs no drop of the client.
     let client = pool.get().await.unwrap();
-    assert_expired(after(300).scope(client.batch_execute("(SELECT ';', pg_sleep(30))")).await);
-    world.await_idle().await;
+    client.query("SELECT 1", &[]).await.unwrap();
+    assert_expired(after(300).scope(client.query("(SELECT ';', pg_sleep(30))", &[])).await);
     drop(client);
+    world.await_idle().await;
+    let mut client = pool.get().await.unwrap();
+    let transaction = client.transaction().await.unwrap();
+    assert_expired(after(300).scope(transaction.batch_execute("SELECT pg_sleep(30)")).await);
+    drop(transaction);
+    drop(client);
+    world.await_idle().await;
     for sql in [
         "INSERT INTO numbers SELECT 3 FROM pg_sleep(30)",
         "DO $$ BEGIN PERFORM pg_sleep(30); END $$",
@@ -309,7 +400,7 @@ async fn behind_pgbouncer_statements_work_and_are_stopped_with_no_cancel() {
 async fn in_statement_mode_the_servers_own_check_stops_statements() {
     let world = World::start(1, Some(Pooling { mode: "statement", size: 1, tls: false })).await;
     world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
-    let pool = world.ours(1).rely_on_server_check();
+    let pool = world.ours(1);
     pool.get().await.unwrap().batch_execute("SELECT 1").await.unwrap();
     assert_expired(
         after(300).scope(pool.get().await.unwrap().batch_execute("SELECT pg_sleep(30)")).await,
@@ -330,22 +421,27 @@ async fn behind_a_pooler_a_restricted_role_keeps_its_stricter_timeout() {
 }
 
 #[tokio::test]
-async fn a_server_without_the_check_still_stops_statements_and_one_warning_says_so() {
+async fn a_server_without_the_check_gets_cancels_and_one_warning_says_so() {
     let world = World::start(1, None).await;
     world.cluster.balancer.hide_check();
     capture_logs();
-    for reason in ["due to user request", "due to statement timeout"] {
-        let pool = world.ours(1);
-        for _ in 0..2 {
-            let client = pool.get().await.unwrap();
-            client.batch_execute("SELECT 1").await.unwrap();
-            assert_expired(after(300).scope(client.batch_execute("SELECT pg_sleep(30)")).await);
-            world.await_idle().await;
-        }
-        assert!(world.cluster.log().contains(reason));
-        assert_eq!(logs().matches("refuses client_connection_check_interval").count(), 1);
-        world.cluster.balancer.use_own_keys();
+    let pool = world.ours(1);
+    for _ in 0..2 {
+        let client = pool.get().await.unwrap();
+        assert_expired(after(300).scope(client.batch_execute("SELECT pg_sleep(30)")).await);
+        world.await_idle().await;
     }
+    assert!(world.cluster.log().contains("due to user request"));
+    assert_eq!(logs().matches("refuses client_connection_check_interval").count(), 1);
+
+    // Behind a pooler nothing can stop the statement, so its connection is kept.
+    world.cluster.balancer.use_own_keys();
+    let pool = world.ours(1);
+    let client = pool.get().await.unwrap();
+    let pid = text(client.simple_query("SELECT pg_backend_pid()").await);
+    assert_expired(after(300).scope(client.batch_execute("SELECT pg_sleep(1)")).await);
+    drop(client);
+    assert_eq!(text(pool.get().await.unwrap().simple_query("SELECT pg_backend_pid()").await), pid);
 }
 
 #[tokio::test]

@@ -36,8 +36,7 @@ async fn main() {
         let checked = connect("?options[client_connection_check_interval]=10");
         let plain = percent_in_time(&connect(""), slow).await;
         let default = percent_in_time(&DeadlinePool::new(connect("")), slow).await;
-        let relying =
-            percent_in_time(&DeadlinePool::new(checked).rely_on_server_check(), slow).await;
-        println!("slow {slow} s: plain {plain:.0}%, default {default:.0}%, relying {relying:.0}%");
+        let preset = percent_in_time(&DeadlinePool::new(checked), slow).await;
+        println!("slow {slow} s: plain {plain:.0}%, default {default:.0}%, preset {preset:.0}%");
     }
 }

@@ -28,7 +28,7 @@ async fn main() {
     let connect = |options| PgPool::connect_lazy(&format!("{url}{options}")).unwrap();
     let (plain, default) = (connect(""), DeadlinePool::new(connect("")));
     let checked = connect("?options[client_connection_check_interval]=10");
-    let relying = DeadlinePool::new(checked).rely_on_server_check();
+    let preset = DeadlinePool::new(checked);
     let mut times = [Vec::new(), Vec::new(), Vec::new()];
     for _ in 0..ROUNDS {
         // A server process is quicker just after another has run, so the order varies.
@@ -38,12 +38,12 @@ async fn main() {
             times[index].push(match index {
                 0 => time(&plain).await,
                 1 => time(&default).await,
-                _ => time(&relying).await,
+                _ => time(&preset).await,
             });
         }
     }
-    let [plain, default, relying] = times.map(|mut it| *it.select_nth_unstable(ROUNDS / 2).1);
-    println!("median {plain:.0?} for plain sqlx, {default:.0?} by default, {relying:.0?} relying");
-    println!("ratio select-1 {:.2}", relying.div_duration_f64(plain));
+    let [plain, default, preset] = times.map(|mut it| *it.select_nth_unstable(ROUNDS / 2).1);
+    println!("median {plain:.0?} for plain sqlx, {default:.0?} by default, {preset:.0?} preset");
+    println!("ratio select-1 {:.2}", preset.div_duration_f64(plain));
     println!("ratio select-1-default {:.2}", default.div_duration_f64(plain));
 }

@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
-use sqlx::Connection as _;
 use tokio::{
     runtime::Handle,
     time::{sleep, timeout},
 };
 
-use crate::session::Session;
+use crate::{
+    check::{EXIT, INTERVAL},
+    session::Session,
+};
 
 /// A close keeps a place in the pool for about this long, so a statement that ends sooner is cheaper to
 /// wait for.
@@ -16,9 +18,9 @@ const GRACE: Duration = Duration::from_millis(40);
 /// The wait for a rollback, which no statement is holding up.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Returns the connection to its pool if its statement soon ends, and otherwise closes it. It keeps its
+/// Returns the connection to its pool if its statement ends in time, and otherwise closes it. It keeps its
 /// place in the pool until the server has stopped, which also limits the number of these tasks.
-pub(crate) fn start(session: Session, was_cut_short: bool) {
+pub(crate) fn start(session: Session) {
     let mut suspect = Suspect(Some(session));
     if Handle::try_current().is_err() {
         return;
@@ -26,33 +28,37 @@ pub(crate) fn start(session: Session, was_cut_short: bool) {
     // A shutdown that waits for the request waits for this too.
     tower_deadline::spawn(async move {
         let Some(session) = &mut suspect.0 else { return };
-        let is_clean = (!was_cut_short || ends_soon(session).await)
+        let is_clean = timeout(time_to_end(session), ends(session)).await.unwrap_or(false)
             && matches!(timeout(PATIENCE, session.reset()).await, Ok(Ok(())));
         if let Some(session) = suspect.0.take().filter(|_| !is_clean) {
-            let Session { driver, place: _place, pool, .. } = session;
-            // No goodbye is sent. A pooler that holds a statement back sees that its client has gone
-            // only if the close is the next thing that it reads.
-            drop(driver.detach());
-            sleep(pool.check().time_to_stop()).await;
+            let interval = session.pool.preset().get().copied().flatten().unwrap_or(INTERVAL);
+            let _place = session.close();
+            sleep(interval + EXIT).await;
         }
     });
 }
 
-/// Waits for the statement's end, without sending anything behind it.
-async fn ends_soon(session: &mut Session) -> bool {
-    // sqlx discards rows without yielding, so no timer could end a wait for many of them.
-    if session.is_unread {
-        return false;
+/// How long the statement is waited for.
+fn time_to_end(session: &Session) -> Duration {
+    match &session.unread {
+        // A close would not stop it, and would let the pool start another beside it.
+        _ if session.pool.check().is_refused() => Duration::MAX,
+        // Its reader may have acted on its rows, and any statement can be a write that has yet to commit.
+        Some(unread) => unread.deadline.map_or(Duration::MAX, |it| it.remaining().max(GRACE)),
+        None if session.is_waiting => GRACE,
+        // Only a stream that the work of `run` has dropped can be left.
+        None => Duration::MAX,
     }
-    let end = async {
-        loop {
-            match session.driver.flush().await {
-                Err(sqlx::Error::Database(_)) => {}
-                result => break result.is_ok(),
-            }
+}
+
+/// Waits for the statement's end. `false` if the connection is broken.
+async fn ends(session: &mut Session) -> bool {
+    loop {
+        match session.settle().await {
+            Err(sqlx::Error::Database(_)) => {}
+            result => return result.is_ok(),
         }
-    };
-    timeout(GRACE, end).await.unwrap_or(false)
+    }
 }
 
 /// Closes the connection if the task is dropped, so that the pool does not get it back.
@@ -60,6 +66,6 @@ struct Suspect(Option<Session>);
 
 impl Drop for Suspect {
     fn drop(&mut self) {
-        drop(self.0.take().map(|session| session.driver.detach()));
+        drop(self.0.take().map(Session::close));
     }
 }

@@ -1,22 +1,19 @@
-//! A connection whose steps end at the deadline, and which is given up when one is cut short.
+//! A connection whose steps end at the deadline, and which is given up when one expires.
 
 use std::ops::{Deref, DerefMut};
 
 use futures_util::future::BoxFuture;
 use sqlx::{PgConnection, SqlSafeStr};
-use tower_deadline::{Deadline, outbound::OutboundCall};
+use tower_deadline::outbound::OutboundCall;
 
 use crate::{
-    DeadlinePool, Transaction, cleanup, expired,
-    kind::Kind,
-    session::{Open, Session},
-    transaction::Held,
+    DeadlinePool, Transaction, cleanup, expired, kind::Kind, session::Session, transaction::Held,
 };
 
 /// A connection whose statements obey the task's deadline. `&mut connection` is an `Executor`.
 #[derive(Debug)]
 pub struct Connection {
-    /// Gone once a statement has been cut short.
+    /// Gone once a statement has expired.
     pub(crate) session: Option<Session>,
     pub(crate) pool: DeadlinePool,
 }
@@ -75,13 +72,13 @@ impl Connection {
         &mut self,
         work: impl AsyncFnOnce(&mut PgConnection) -> Result<T, E>,
     ) -> Result<T, E> {
-        let (mut call, deadline) = self.start_statement()?;
-        self.step(&mut call, |it| Box::pin(it.before(Kind::Control, deadline))).await?;
-        let mut running = self.running()?;
-        let driver = &mut *running.session.as_mut().expect(PRESENT).driver;
-        let result = call.run(async { work(driver).await }).await.map_err(expired)?;
-        running.is_waiting = false;
-        unless_late(&mut call, result)
+        let mut call = self.start_statement()?;
+        let kind = Kind { may_begin: true, may_reset: false };
+        self.step(&mut call, |it| Box::pin(it.before(kind))).await?;
+        let session = self.session()?;
+        session.is_waiting = true;
+        let result = call.run(async { work(session.driver()).await }).await;
+        self.finish(result)?
     }
 
     /// Starts a call under the current deadline.
@@ -89,67 +86,51 @@ impl Connection {
         self.pool.outbound.begin().map_err(expired)
     }
 
-    /// Like [`Self::call`], for a call whose deadline is passed on to the server.
-    pub(crate) fn start_statement(&self) -> sqlx::Result<(OutboundCall, Option<Deadline>)> {
+    /// Like [`Self::call`], for a statement, whose time left is reported.
+    pub(crate) fn start_statement(&self) -> sqlx::Result<OutboundCall> {
         let mut call = self.call()?;
         call.propagate().map_err(expired)?;
-        Ok((call, Deadline::current()))
+        Ok(call)
     }
 
-    pub(crate) fn running(&mut self) -> sqlx::Result<Running<'_>> {
-        if self.session.is_none() {
-            return Err(sqlx::Error::InvalidArgument(
+    pub(crate) fn session(&mut self) -> sqlx::Result<&mut Session> {
+        self.session.as_mut().ok_or_else(|| {
+            sqlx::Error::InvalidArgument(
                 "an earlier statement on this connection was cut short: take another from the pool"
                     .into(),
-            ));
-        }
-        Ok(Running { session: &mut self.session, is_waiting: true })
+            )
+        })
     }
 
-    /// Runs `work` until the deadline, and gives the connection up if it is cut short.
+    /// Runs `work` until the deadline. If this is dropped, the connection stays usable, as sqlx's does.
     pub(crate) async fn step<T>(
         &mut self,
         call: &mut OutboundCall,
         work: impl for<'s> FnOnce(&'s mut Session) -> BoxFuture<'s, sqlx::Result<T>>,
     ) -> sqlx::Result<T> {
-        let mut running = self.running()?;
-        let session = running.session.as_mut().expect(PRESENT);
-        let result = call.run(work(session)).await.map_err(expired)?;
-        running.is_waiting = false;
-        unless_late(call, result)
+        let session = self.session()?;
+        session.is_waiting = true;
+        let result = call.run(work(session)).await;
+        self.finish(result)?
     }
-}
 
-/// Turns a failure after the deadline into the expiry, since the server's limit may have caused it.
-pub(crate) fn unless_late<T, E: From<sqlx::Error>>(
-    call: &mut OutboundCall,
-    result: Result<T, E>,
-) -> Result<T, E> {
-    result.map_err(|error| call.check().map_or_else(|late| expired(late).into(), |()| error))
+    /// Notes the end of a step, and gives the connection up if that was an expiry.
+    pub(crate) fn finish<T>(
+        &mut self,
+        result: Result<T, tower_deadline::Error>,
+    ) -> sqlx::Result<T> {
+        self.session()?.is_waiting = result.is_err();
+        if let Some(session) = self.session.take_if(|it| it.is_waiting) {
+            cleanup::start(session);
+        }
+        result.map_err(expired)
+    }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        let is_dirty = |it: &mut Session| it.is_unread || it.is_by_hand || it.open != Open::Nothing;
-        if let Some(session) = self.session.take_if(is_dirty) {
-            let was_cut_short = session.is_unread;
-            cleanup::start(session, was_cut_short);
-        }
-    }
-}
-
-pub(crate) const PRESENT: &str = "a `Running` has its session until it is dropped";
-
-/// Hands the session to the cleanup if it is dropped while the server is being waited for.
-pub(crate) struct Running<'a> {
-    pub(crate) session: &'a mut Option<Session>,
-    pub(crate) is_waiting: bool,
-}
-
-impl Drop for Running<'_> {
-    fn drop(&mut self) {
-        if let Some(session) = self.session.take_if(|_| self.is_waiting) {
-            cleanup::start(session, true);
+        if let Some(session) = self.session.take_if(|it| !it.is_clean()) {
+            cleanup::start(session);
         }
     }
 }

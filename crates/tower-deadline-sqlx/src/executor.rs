@@ -6,12 +6,12 @@ use sqlx::{
     Describe, Execute, Executor, PgConnection, Postgres, SqlStr,
     postgres::{PgRow, PgStatement, PgTypeInfo},
 };
-use tower_deadline::Deadline;
 
 use crate::{
     Connection, DeadlinePool,
     kind::Kind,
-    statement::{self, Statement, Step},
+    session::Step,
+    statement::{self, Statement},
 };
 
 impl<'c> Executor<'c> for &'c mut Connection {
@@ -71,12 +71,11 @@ impl Connection {
         + Send
         + 'static,
     ) -> sqlx::Result<T> {
-        let (mut call, deadline) = (self.call()?, Deadline::current());
+        let mut call = self.call()?;
         self.step(&mut call, |session| {
             Box::pin(async move {
-                session.before(Kind::Query, deadline).await?;
-                let answer = ask(&mut session.driver).await;
-                session.after(answer).await
+                session.before(Kind::default()).await?;
+                ask(session.driver()).await
             })
         })
         .await

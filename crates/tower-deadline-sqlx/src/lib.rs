@@ -2,13 +2,13 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
 
+mod check;
 mod cleanup;
 mod connection;
 mod executor;
 mod kind;
 mod pool;
 mod session;
-mod settings;
 mod statement;
 mod transaction;
 

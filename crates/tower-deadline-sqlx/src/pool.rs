@@ -1,6 +1,9 @@
 //! The pool, and the wait for one of its connections.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use sqlx::{PgConnection, PgPool, SqlSafeStr, SqlStr};
@@ -12,7 +15,7 @@ use tokio::{
 use tower_deadline::outbound::Outbound;
 
 use crate::{
-    Connection, PoolConnection, Transaction, expired, session::Session, settings::Check,
+    Connection, PoolConnection, Transaction, check::Check, expired, session::Session,
     transaction::Held,
 };
 
@@ -24,7 +27,6 @@ const UNATTENDED: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug)]
 pub struct DeadlinePool {
     pub(crate) outbound: Outbound,
-    pub(crate) relies_on_server: bool,
     shared: Arc<Shared>,
 }
 
@@ -32,6 +34,8 @@ pub struct DeadlinePool {
 struct Shared {
     pool: PgPool,
     check: Check,
+    /// The check's interval, if sessions start with a short one. The first statement asks for it.
+    preset: OnceLock<Option<Duration>>,
     /// One for each connection of the pool. sqlx replaces a closed connection at once, while its
     /// statement is still running. A place is free only when the server has stopped.
     places: Arc<Semaphore>,
@@ -41,26 +45,15 @@ impl DeadlinePool {
     /// Wraps `pool`.
     pub fn new(pool: PgPool) -> Self {
         let places = Arc::new(Semaphore::new(pool.options().get_max_connections() as usize));
-        let shared = Arc::new(Shared { pool, check: Check::default(), places });
-        Self { outbound: Outbound::new("sqlx"), relies_on_server: false, shared }
+        let shared =
+            Arc::new(Shared { pool, check: Check::default(), preset: OnceLock::new(), places });
+        Self { outbound: Outbound::new("sqlx"), shared }
     }
 
     /// Names this pool in errors, logs and metrics. Default: `sqlx`.
     #[must_use]
     pub fn name(mut self, name: &str) -> Self {
         self.outbound = Outbound::new(name);
-        self
-    }
-
-    /// Sends nothing around statements, for a pool whose every session starts with
-    /// `client_connection_check_interval` set. A statement is then stopped within that interval, and
-    /// gets no `statement_timeout`.
-    ///
-    /// The first statement asks the server for the setting. If it is off, a warning is logged and this
-    /// option is ignored.
-    #[must_use]
-    pub fn rely_on_server_check(mut self) -> Self {
-        self.relies_on_server = true;
         self
     }
 
@@ -115,6 +108,10 @@ impl DeadlinePool {
 
     pub(crate) fn check(&self) -> &Check {
         &self.shared.check
+    }
+
+    pub(crate) fn preset(&self) -> &OnceLock<Option<Duration>> {
+        &self.shared.preset
     }
 
     async fn start_transaction(&self, sql: Option<SqlStr>) -> sqlx::Result<Transaction<'static>> {

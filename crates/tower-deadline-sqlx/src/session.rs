@@ -1,50 +1,64 @@
-//! One checkout of a connection: what is sent around the user's statements, and what is left open.
+//! One checkout of a connection: turning the check on, and what its user has left unfinished.
 //!
-//! Nothing here watches the deadline. Any of these futures may be dropped midway, after which only
-//! [`Session::reset`] is called.
+//! Nothing here watches the deadline, and any of these futures may be dropped midway.
 
-use futures_util::TryStreamExt;
+use std::{
+    fmt, mem,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use async_stream::stream;
+use futures_util::{TryStreamExt, stream::BoxStream};
 use sqlx::{
-    AssertSqlSafe, Connection as _, Executor, Postgres, Row, SqlStr, pool::PoolConnection,
-    postgres::PgTransactionManager,
+    AssertSqlSafe, Connection as _, Either, Executor, PgConnection, Postgres, Row, SqlStr,
+    pool::PoolConnection,
+    postgres::{PgQueryResult, PgRow, PgTransactionManager},
 };
 use sqlx_core::transaction::TransactionManager;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::{sync::OwnedSemaphorePermit, task::coop::consume_budget};
 use tower_deadline::Deadline;
 
-use crate::{
-    DeadlinePool,
-    kind::Kind,
-    settings::{Check, Limit},
-};
+use crate::{DeadlinePool, kind::Kind, statement::Statement};
 
-/// The transaction that the server is in, once it has read all that was sent.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Open {
-    Nothing,
-    /// A transaction of this crate's around one statement. It keeps the settings and the statement on
-    /// one server process, which a pooler does not otherwise do.
-    Wrapper,
-    /// A [`Transaction`](crate::Transaction).
-    Transaction,
+/// A row, or the end of a statement.
+pub(crate) type Step = Either<PgQueryResult, PgRow>;
+
+/// The interval that sessions start with. Unlike `SHOW`, it ignores what a pooler's other clients have set.
+const ASK_PRESET: &str = "SELECT reset_val FROM pg_catalog.pg_settings \
+                          WHERE name = 'client_connection_check_interval'";
+/// A longer interval would stop statements too late, so it is overridden.
+const LONGEST_PRESET: u64 = 100;
+
+/// A statement that has begun to answer, and whose end has not been read. It is kept when its reader
+/// leaves, since sqlx's own way of discarding rows does not yield, and so no timer could end it.
+pub(crate) struct Unread {
+    /// The mutex only makes this `Sync`.
+    steps: Mutex<BoxStream<'static, sqlx::Result<Step>>>,
+    pub(crate) deadline: Option<Deadline>,
+}
+
+impl fmt::Debug for Unread {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Unread").finish_non_exhaustive()
+    }
 }
 
 #[derive(Debug)]
 pub(crate) struct Session {
-    pub(crate) driver: PoolConnection<Postgres>,
-    pub(crate) place: OwnedSemaphorePermit,
+    /// Shared only with the stream of the running statement.
+    driver: Arc<tokio::sync::Mutex<PoolConnection<Postgres>>>,
+    place: OwnedSemaphorePermit,
     pub(crate) pool: DeadlinePool,
-    pub(crate) open: Open,
+    pub(crate) unread: Option<Unread>,
+    /// A step has not returned, so the server may be working on it.
+    pub(crate) is_waiting: bool,
+    /// Transactions that were dropped while `unread` had the driver.
+    rollbacks: usize,
     /// The user's own SQL may have begun a transaction.
-    pub(crate) is_by_hand: bool,
-    /// A statement has begun to send rows, and its end has not been read.
-    pub(crate) is_unread: bool,
-    /// The error of a stream that was dropped before it. As in sqlx, the next statement returns it.
-    pub(crate) unseen: Option<sqlx::Error>,
-    /// The check has been turned on for the whole session.
+    is_by_hand: bool,
+    /// The check has been turned on, for the session or for the open transaction.
     is_checked: bool,
-    /// That of the open transaction.
-    limit: Option<Limit>,
 }
 
 impl Session {
@@ -54,196 +68,172 @@ impl Session {
         pool: DeadlinePool,
     ) -> Self {
         Self {
-            driver,
+            driver: Arc::new(driver.into()),
             place,
             pool,
-            open: Open::Nothing,
+            unread: None,
+            is_waiting: false,
+            rollbacks: 0,
             is_by_hand: false,
-            is_unread: false,
-            unseen: None,
             is_checked: false,
-            limit: None,
         }
+    }
+
+    /// Only for use while there is nothing `unread`, as after [`Self::settle`].
+    pub(crate) fn driver(&mut self) -> &mut PgConnection {
+        Arc::get_mut(&mut self.driver).expect("no statement has the driver").get_mut()
+    }
+
+    /// Whether the pool can have the connection back as it is.
+    pub(crate) fn is_clean(&self) -> bool {
+        !self.is_waiting && !self.is_by_hand && self.unread.is_none()
     }
 
     /// Makes sure that the server will stop the next statement if the socket closes.
-    pub(crate) async fn before(
-        &mut self,
-        kind: Kind,
-        deadline: Option<Deadline>,
-    ) -> sqlx::Result<()> {
+    pub(crate) async fn before(&mut self, kind: Kind) -> sqlx::Result<()> {
         self.settle().await?;
-        if self.open == Open::Transaction {
-            return self.extend_limit(deadline).await;
+        self.ask_preset().await?;
+        if !self.is_checked {
+            self.send_check("SESSION").await?;
         }
-        if !self.is_preset().await? {
-            if matches!(kind, Kind::Query | Kind::Write) && !self.is_by_hand {
-                self.open = Open::Wrapper;
-                while !self.send_settings("BEGIN;", deadline).await? {
-                    self.send("ROLLBACK").await?;
-                }
-            } else if !self.is_checked {
-                self.send_check(self.pool.check().sql("SESSION")).await?;
-                self.is_checked = true;
-            }
-        }
-        self.is_by_hand |= kind == Kind::Control;
+        self.is_checked = !kind.may_reset;
+        self.is_by_hand |= kind.may_begin;
         Ok(())
     }
 
-    /// Ends the wrapper, if there is one, as befits the `result` of its statement.
-    pub(crate) async fn after<T>(&mut self, result: sqlx::Result<T>) -> sqlx::Result<T> {
-        self.is_unread = false;
-        if self.open != Open::Wrapper {
-            return result;
-        }
-        // After an error sqlx has yet to read the statement's end, and sends nothing until then.
-        let ended = self.driver.flush().await;
-        let result = result.and_then(|value| ended.map(|()| value));
-        self.open = Open::Nothing;
-        let ended = self.send(if result.is_ok() { "COMMIT" } else { "ROLLBACK" }).await;
-        result.and_then(|value| ended.map(|_| value))
+    /// Sends `statement`, and reads its first step. Until then it is not kept, so that a statement that is
+    /// dropped while it is being prepared never runs.
+    pub(crate) async fn start(
+        &mut self,
+        statement: Statement,
+        deadline: Option<Deadline>,
+    ) -> sqlx::Result<Option<Step>> {
+        let mut driver = self.driver.clone().try_lock_owned().expect("no statement has the driver");
+        let mut steps: BoxStream<'static, _> = Box::pin(stream! {
+            for await step in driver.fetch_many(statement) {
+                yield step;
+            }
+        });
+        let first = steps.try_next().await?;
+        self.unread = first.is_some().then(|| Unread { steps: steps.into(), deadline });
+        Ok(first)
     }
 
-    /// Finishes what a dropped stream or transaction has left.
-    async fn settle(&mut self) -> sqlx::Result<()> {
-        let read = self.driver.flush().await;
-        let result = self.unseen.take().map_or(read, Err);
-        self.after(result).await
+    /// Reads a further step of the statement.
+    pub(crate) async fn next(&mut self) -> sqlx::Result<Option<Step>> {
+        let Some(Unread { steps, .. }) = &mut self.unread else { return Ok(None) };
+        let next = steps.get_mut().unwrap_or_else(PoisonError::into_inner).try_next().await;
+        if !matches!(next, Ok(Some(_))) {
+            self.unread = None;
+            (0..mem::take(&mut self.rollbacks)).for_each(|_| self.queue_rollback());
+        }
+        next
+    }
+
+    /// Waits for what was dropped. As in sqlx, its error is returned to the next statement.
+    pub(crate) async fn settle(&mut self) -> sqlx::Result<()> {
+        while self.next().await?.is_some() {
+            consume_budget().await;
+        }
+        self.driver().flush().await
     }
 
     /// Begins a transaction or a savepoint. sqlx counts them, so that its own nest inside.
-    pub(crate) async fn begin(
-        &mut self,
-        sql: Option<SqlStr>,
-        deadline: Option<Deadline>,
-    ) -> sqlx::Result<()> {
+    pub(crate) async fn begin(&mut self, sql: Option<SqlStr>) -> sqlx::Result<()> {
         self.settle().await?;
-        if self.open == Open::Transaction {
-            return PgTransactionManager::begin(&mut self.driver, sql).await;
-        }
-        let is_preset = self.is_preset().await?;
-        self.limit = None;
-        loop {
-            // If this is dropped or fails, sqlx rolls back.
-            PgTransactionManager::begin(&mut self.driver, sql.clone()).await?;
-            self.open = Open::Transaction;
-            let is_set = if is_preset { Ok(true) } else { self.send_settings("", deadline).await };
-            if let Ok(true) = is_set {
-                return Ok(());
-            }
-            self.queue_rollback();
-            is_set?;
-        }
+        self.ask_preset().await?;
+        // If this is dropped or fails, sqlx rolls back.
+        PgTransactionManager::begin(self.driver(), sql).await
     }
 
-    /// Ends the innermost transaction or savepoint, also when it fails.
-    pub(crate) async fn end(&mut self, commits: bool) -> sqlx::Result<()> {
-        self.settle().await.inspect_err(|_| self.queue_rollback())?;
-        let is_outermost = self.depth() == 1;
-        if is_outermost {
-            self.open = Open::Nothing;
+    /// Turns the check on inside a new transaction, where a pooler cannot part it from the statements.
+    /// `false` if the server refuses, which fails the transaction.
+    pub(crate) async fn check_transaction(&mut self) -> sqlx::Result<bool> {
+        if self.depth() > 1 {
+            return Ok(true);
         }
+        self.is_checked = self.send_check("LOCAL").await?;
+        Ok(self.is_checked)
+    }
+
+    /// Ends the innermost transaction or savepoint. After a failure, the caller queues a rollback.
+    pub(crate) async fn end(&mut self, commits: bool) -> sqlx::Result<()> {
+        self.settle().await?;
+        let is_outermost = self.depth() == 1;
+        self.is_checked &= !is_outermost;
         let result = match commits {
-            true => PgTransactionManager::commit(&mut self.driver).await,
-            false => PgTransactionManager::rollback(&mut self.driver).await,
+            true => PgTransactionManager::commit(self.driver()).await,
+            false => PgTransactionManager::rollback(self.driver()).await,
         };
-        if result.is_err() {
-            // A failed `COMMIT` has ended the transaction, but sqlx still counts it, and only a rollback
-            // corrects that. With nothing to roll back, the server would log a warning.
-            if is_outermost {
-                let _ = self.send("BEGIN").await;
-            }
-            self.queue_rollback();
+        // A failed `COMMIT` has ended the transaction, but sqlx still counts it, and only a rollback
+        // corrects that. With nothing to roll back, the server would log a warning.
+        if result.is_err() && is_outermost {
+            let _ = self.driver().execute("BEGIN").await;
         }
         result
     }
 
     /// Rolls the innermost transaction or savepoint back, when the connection is next used.
     pub(crate) fn queue_rollback(&mut self) {
-        PgTransactionManager::start_rollback(&mut self.driver);
-        if self.depth() == 0 {
-            self.open = Open::Nothing;
+        if self.unread.is_some() {
+            self.rollbacks += 1;
+        } else {
+            PgTransactionManager::start_rollback(self.driver());
+            self.is_checked &= self.depth() > 0;
         }
     }
 
-    /// Leaves the server in no transaction.
+    /// Leaves a settled session in no transaction.
     pub(crate) async fn reset(&mut self) -> sqlx::Result<()> {
-        // This spares the server's log a warning when there is nothing to roll back.
-        let begin = if self.open == Open::Nothing { "BEGIN;" } else { "" };
-        let rollback = if self.depth() == 0 { "ROLLBACK" } else { "" };
-        self.send([begin, rollback].concat()).await?;
         while self.depth() > 0 {
-            PgTransactionManager::rollback(&mut self.driver).await?;
+            PgTransactionManager::rollback(self.driver()).await?;
+        }
+        if self.is_by_hand {
+            // The `BEGIN` spares the server's log a warning when there is nothing to roll back.
+            self.driver().execute("BEGIN; ROLLBACK").await?;
         }
         Ok(())
     }
 
-    fn depth(&self) -> usize {
-        PgTransactionManager::get_transaction_depth(&self.driver)
+    /// Closes the connection, and returns its place in the pool.
+    pub(crate) fn close(self) -> OwnedSemaphorePermit {
+        drop(self.unread);
+        // No goodbye is sent. A pooler that holds a statement back sees that its client has gone only
+        // if the close is the next thing that it reads.
+        drop(Arc::into_inner(self.driver).map(|it| it.into_inner().detach()));
+        self.place
     }
 
-    /// Whether the user relies on the server's own check, and a server has confirmed that it is on.
-    async fn is_preset(&mut self) -> sqlx::Result<bool> {
-        if self.pool.relies_on_server && self.pool.check().is_preset().is_none() {
-            let shown = self.send(Check::ASK_PRESET).await?;
-            self.pool.check().note_preset(&shown);
+    fn depth(&mut self) -> usize {
+        PgTransactionManager::get_transaction_depth(self.driver())
+    }
+
+    /// Finds out, once for the pool, whether sessions start with the check on.
+    async fn ask_preset(&mut self) -> sqlx::Result<()> {
+        if self.pool.preset().get().is_none() {
+            let millis = match self.driver().fetch_optional(ASK_PRESET).await {
+                Ok(row) => row.and_then(|it| it.try_get::<&str, _>(0).ok()?.parse().ok()),
+                Err(sqlx::Error::Database(_)) => None,
+                Err(error) => return Err(error),
+            };
+            let millis = millis.filter(|it| (1..=LONGEST_PRESET).contains(it));
+            let _ = self.pool.preset().set(millis.map(Duration::from_millis));
         }
-        Ok(self.pool.relies_on_server && self.pool.check().is_preset() == Some(true))
+        Ok(())
     }
 
-    /// Sends `prefix` with the transaction's check and limit. `false` if the server refused the check,
-    /// which fails the transaction.
-    async fn send_settings(
-        &mut self,
-        prefix: &str,
-        deadline: Option<Deadline>,
-    ) -> sqlx::Result<bool> {
-        let mut limit = deadline.map(Limit::until);
-        let check = self.pool.check().sql("LOCAL");
-        let sql = [prefix, &check, &limit.map(|it| it.sql()).unwrap_or_default()].concat();
-        let shown = match check.is_empty() {
-            true => Some(self.send(sql).await?),
-            false => self.send_check(sql).await?,
-        };
-        let Some(shown) = shown else { return Ok(false) };
-        if let Some(sql) = limit.as_mut().and_then(|it| it.correction(&shown)) {
-            self.send(sql).await?;
+    /// Turns the check on for `scope`, unless it is preset. `false` if the server refuses.
+    async fn send_check(&mut self, scope: &str) -> sqlx::Result<bool> {
+        if let Some(Some(_)) = self.pool.preset().get() {
+            return Ok(true);
         }
-        self.limit = limit;
-        Ok(true)
-    }
-
-    /// Sends `sql`, which turns the check on. `None` if the server refuses that.
-    async fn send_check(&mut self, sql: String) -> sqlx::Result<Option<String>> {
-        match self.send(sql).await {
-            Err(sqlx::Error::Database(error))
-                if error.code().is_some_and(|code| self.pool.check().note_failure(&code)) =>
-            {
-                Ok(None)
-            }
-            result => result.map(Some),
-        }
-    }
-
-    async fn extend_limit(&mut self, deadline: Option<Deadline>) -> sqlx::Result<()> {
-        let Some(sql) = self.limit.and_then(|it| it.extension(deadline)) else { return Ok(()) };
-        match self.send(sql).await {
+        let Some(sql) = self.pool.check().sql(scope) else { return Ok(true) };
+        let Err(error) = self.driver().execute(AssertSqlSafe(sql)).await else { return Ok(true) };
+        match error.as_database_error().and_then(|it| it.code()).as_deref() {
             // The transaction has failed, and the user's statement may be the rollback.
-            Ok(_) | Err(sqlx::Error::Database(_)) => Ok(()),
-            Err(error) => Err(error),
+            Some("25P02") => Ok(true),
+            Some(code) if self.pool.check().note_failure(code) => Ok(false),
+            _ => Err(error),
         }
-    }
-
-    /// Runs SQL of this crate's own, and returns the text of its row if it has one.
-    async fn send(&mut self, sql: impl Into<String>) -> sqlx::Result<String> {
-        let (sql, mut text) = (sql.into(), String::new());
-        if !sql.is_empty() {
-            let mut rows = self.driver.fetch(AssertSqlSafe(sql));
-            while let Some(row) = rows.try_next().await? {
-                text = row.try_get(0)?;
-            }
-        }
-        Ok(text)
     }
 }

@@ -23,10 +23,18 @@ pub(crate) enum Held<'c> {
 impl<'c> Transaction<'c> {
     pub(crate) async fn start(connection: Held<'c>, sql: Option<SqlStr>) -> sqlx::Result<Self> {
         let mut this = Self { connection, is_open: false };
-        let (mut call, deadline) = this.start_statement()?;
-        this.step(&mut call, |it| Box::pin(it.begin(sql, deadline))).await?;
-        this.is_open = true;
-        Ok(this)
+        let mut call = this.start_statement()?;
+        loop {
+            let sql = sql.clone();
+            this.step(&mut call, |it| Box::pin(it.begin(sql))).await?;
+            this.is_open = true;
+            if this.step(&mut call, |it| Box::pin(it.check_transaction())).await? {
+                return Ok(this);
+            }
+            // The pool remembers the refusal, so this happens once.
+            this.session()?.queue_rollback();
+            this.is_open = false;
+        }
     }
 
     /// Commits, or rolls back if the deadline has expired already.
@@ -50,8 +58,9 @@ impl<'c> Transaction<'c> {
 
     async fn end(mut self, commits: bool) -> sqlx::Result<()> {
         let mut call = self.call()?;
+        self.step(&mut call, |it| Box::pin(it.end(commits))).await?;
         self.is_open = false;
-        self.step(&mut call, |it| Box::pin(it.end(commits))).await
+        Ok(())
     }
 }
 

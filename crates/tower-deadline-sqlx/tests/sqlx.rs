@@ -3,15 +3,9 @@
 use std::time::Duration;
 
 use futures_util::{TryStreamExt, future::join_all};
-use sqlx::{
-    AssertSqlSafe, Executor, PgPool, postgres::PgPoolOptions, query, query_as, query_scalar,
-};
+use sqlx::{Executor, PgPool, postgres::PgPoolOptions, query, query_as, query_scalar};
 use support::Postgres;
-use tokio::{
-    io::copy,
-    net::{TcpListener, TcpStream},
-    time::{sleep, timeout},
-};
+use tokio::time::{sleep, timeout};
 use tower::{Layer, ServiceExt, service_fn};
 use tower_deadline::{
     Deadline, Error, ErrorKind, ReceiverDeadlineLayer, Shutdown, WithDeadline, kit::Entry,
@@ -42,15 +36,10 @@ async fn start(size: u32) -> (Postgres, PgPool, DeadlinePool) {
 
 /// Waits until none of the pool's connections runs a statement or is in a transaction.
 async fn await_idle(admin: &PgPool) {
-    await_none(admin, "state <> 'idle'").await;
-}
-
-async fn await_none(admin: &PgPool, condition: &str) {
-    let busy = format!(
-        "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'pool' AND {condition}"
-    );
+    let busy =
+        "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'pool' AND state <> 'idle'";
     let patience = after(10_000);
-    while query_scalar::<_, i64>(AssertSqlSafe(&*busy)).fetch_one(admin).await.unwrap() > 0 {
+    while query_scalar::<_, i64>(busy).fetch_one(admin).await.unwrap() > 0 {
         assert!(!patience.is_expired(), "a statement runs on");
         sleep(ms(5)).await;
     }
@@ -92,14 +81,19 @@ async fn a_statement_is_stopped_when_the_login_has_a_default_role() {
 }
 
 #[tokio::test]
-async fn a_flood_of_unread_rows_is_stopped() {
+async fn a_flood_of_unread_rows_is_stopped_at_its_deadline() {
     let (_server, admin, pool) = start(1).await;
-    for _ in 0..3 {
-        let patience = after(10_000);
-        query("SELECT generate_series(1, 500000000)").fetch(&pool).try_next().await.unwrap();
-        await_idle(&admin).await;
-        assert!(!patience.is_expired(), "the thread was blocked");
-    }
+    let flood = || query("SELECT generate_series(1, 500000000)");
+    let patience = after(20_000);
+    after(2000).scope(flood().fetch(&pool).try_next()).await.unwrap();
+    await_idle(&admin).await;
+
+    // The next statement waits for the flood's end, as in sqlx, but only until its own deadline.
+    let mut transaction = pool.begin().await.unwrap();
+    after(2000).scope(flood().fetch(&mut *transaction).try_next()).await.unwrap();
+    assert_expired(after(100).scope(transaction.execute("SELECT 1")).await);
+    await_idle(&admin).await;
+    assert!(!patience.is_expired(), "the thread was blocked");
 }
 
 #[tokio::test]
@@ -176,42 +170,7 @@ async fn a_statement_with_no_deadline_is_never_cancelled() {
     };
     join_all((0..8).map(caller)).await;
     await_idle(&admin).await;
-    assert!(server.log().contains("canceling statement due to statement timeout"));
-}
-
-/// Stands in for a pooler that keeps its server connection open after its client has gone.
-#[tokio::test]
-async fn where_a_close_does_not_reach_the_server_the_limit_stops_the_statement() {
-    let (server, admin, _) = start(1).await;
-    let (listener, port) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), server.port);
-    let pool = DeadlinePool::new(connect(listener.local_addr().unwrap().port(), "pool", 1));
-    tokio::spawn(async move {
-        while let Ok((client, _)) = listener.accept().await {
-            let (mut from_server, mut to_server) =
-                TcpStream::connect(("127.0.0.1", port)).await.unwrap().into_split();
-            let (mut from_client, mut to_client) = client.into_split();
-            tokio::spawn(async move {
-                let _ = tokio::join!(
-                    copy(&mut from_server, &mut to_client),
-                    copy(&mut from_client, &mut to_server)
-                );
-            });
-        }
-    });
-    let mut connection = pool.acquire().await.unwrap();
-    after(10_000)
-        .scope(connection.fetch("INSERT INTO numbers VALUES (1) RETURNING 1").try_next())
-        .await
-        .unwrap();
-    assert_eq!(numbers(&admin).await, [1]);
-    drop(connection);
-    assert_expired(
-        after(500).scope(pool.execute("INSERT INTO numbers SELECT 2 FROM pg_sleep(30)")).await,
-    );
-    await_none(&admin, "state = 'active'").await;
-    after(10_000).scope(pool.execute("VACUUM numbers")).await.unwrap();
-    assert_eq!(numbers(&admin).await, [1]);
-    assert!(server.log().contains("due to statement timeout"));
+    assert!(!server.log().contains("canceling statement"));
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use std::{cell::Cell, fmt::Debug, time::Duration};
 
-use futures_util::{FutureExt, TryStreamExt, future::join_all};
+use futures_util::{FutureExt, StreamExt, TryStreamExt, future::join_all, stream};
 use sqlx::{
     Acquire, AssertSqlSafe, Executor, PgConnection, PgExecutor, PgPool, Postgres, Row,
     postgres::PgPoolOptions, query, query_scalar,
@@ -99,19 +99,19 @@ impl World {
 }
 
 /// Sends statements with random deadlines beside a plain client, and watches the servers.
-async fn check_traffic(name: &str, world: &World, pool: DeadlinePool) {
+async fn check_traffic(name: &str, world: &World, traffic: Traffic) {
     const SIZE: usize = 8;
-    let (traffic, plain) = (Traffic::from_env(), world.plain(2));
+    let (pool, plain) = (world.ours(8), world.plain(2));
     let (is_done, expired) = (Cell::new(false), Cell::new(0));
     let caller = async |seed| {
         let mut random = fastrand::Rng::with_seed(seed);
         for _ in 0..traffic.statements / SIZE {
             // The deadline is for the statement, and not for the wait before it.
             let mut connection = pool.acquire().await.unwrap();
-            let seconds = if random.u8(..10) == 0 { 30.0 } else { 0.005 * random.f64() };
+            let seconds = if random.u8(..10) == 0 { traffic.slow } else { 0.005 * random.f64() };
             let allowed = Duration::from_micros(random.u64(..40_000));
             let work = connection.execute(AssertSqlSafe(Traffic::statement(seconds, allowed)));
-            // Half of the callers only leave, so that the server has no limit to go by.
+            // Half of the callers set no deadline, and only leave.
             let is_late = match random.bool() {
                 true => Deadline::after(allowed)
                     .scope(work)
@@ -160,36 +160,36 @@ async fn check_traffic(name: &str, world: &World, pool: DeadlinePool) {
     pool.get_ref().close().await;
 }
 
-async fn check_traffic_both_ways(name: &str, world: &World) {
-    check_traffic(name, world, world.ours(8)).await;
-    world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
-    world
-        .on_each(
-            "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE usename = 'app'",
-        )
-        .await;
-    let name = format!("{name}, relying on the server's check");
-    check_traffic(&name, world, world.ours(8).rely_on_server_check()).await;
-}
-
 #[tokio::test]
 async fn behind_one_address_with_three_servers_statements_stop_and_no_others_do() {
-    check_traffic_both_ways("three servers", &World::start(3, None).await).await;
+    check_traffic("three servers", &World::start(3, None).await, Traffic::from_env()).await;
 }
 
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn on_one_server_statements_stop_and_no_others_do() {
-    check_traffic_both_ways("one server", &World::start(1, None).await).await;
+    check_traffic("one server", &World::start(1, None).await, Traffic::from_env()).await;
 }
 
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn behind_two_pgbouncers_statements_stop_and_no_others_do() {
     for pooling in Pooling::all(12) {
-        check_traffic_both_ways(&format!("{pooling:?}"), &World::start(2, Some(pooling)).await)
-            .await;
+        let world = World::start(2, Some(pooling)).await;
+        if pooling.mode == "transaction" {
+            world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+        }
+        check_traffic(&format!("{pooling:?}"), &world, Traffic::from_env()).await;
     }
+}
+
+/// Some statements land on a server connection without the check, and run to their end.
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn in_transaction_mode_with_nothing_on_the_role_no_other_statement_is_stopped() {
+    let world = World::start(2, Some(Pooling { mode: "transaction", size: 12, tls: false })).await;
+    let traffic = Traffic { statements: 400, slow: 1.0, overrun: ms(5000) };
+    check_traffic("nothing on the role", &world, traffic).await;
 }
 
 #[tokio::test]
@@ -285,8 +285,9 @@ async fn check_any_text_stops(world: &World) {
         "DO $$ BEGIN PERFORM pg_sleep(30); END $$",
         "BEGIN; SELECT pg_sleep(30)",
     ] {
-        pool.execute("SELECT 1").await.unwrap();
-        assert_expired(after(300).scope(pool.execute(sql)).await);
+        let mut connection = pool.acquire().await.unwrap();
+        connection.execute("RESET ALL").await.unwrap();
+        assert_expired(after(300).scope(connection.execute(sql)).await);
         world.await_idle().await;
     }
     assert!(!world.numbers().await.contains(&7));
@@ -329,17 +330,13 @@ async fn a_statement_that_waits_inside_pgbouncer_keeps_its_deadline() {
         };
         let when_full = || world.await_sessions("wait_event = 'PgSleep'", 1);
 
-        // A large write fills PgBouncer's buffer, so that it does not see the close behind it.
-        let large = format!("INSERT INTO numbers VALUES (1) /* {} */", "x".repeat(20_000));
-        let small = "INSERT INTO numbers VALUES (2)";
-        let (pool, relying) = (connect(), connect().rely_on_server_check());
-        // This confirms the server's check, and in session mode frees the server connection again.
-        relying.execute("SELECT 1").await.unwrap();
-        relying.get_ref().acquire().await.unwrap().close().await.unwrap();
+        // This finds the role's check, and in session mode frees the server connection again.
+        let pool = connect();
+        pool.execute("SELECT 1").await.unwrap();
+        pool.get_ref().acquire().await.unwrap().close().await.unwrap();
         tokio::join!(occupy(2.0), async {
             when_full().await;
-            assert_expired(after(300).scope(pool.execute(AssertSqlSafe(large))).await);
-            assert_expired(after(300).scope(relying.execute(small)).await);
+            assert_expired(after(300).scope(pool.execute("INSERT INTO numbers VALUES (1)")).await);
         });
         occupy(0.2).await;
         assert_eq!(world.numbers().await, [0; 0], "{pooling:?}");
@@ -357,7 +354,7 @@ async fn a_statement_that_waits_inside_pgbouncer_keeps_its_deadline() {
 async fn in_statement_mode_the_servers_own_check_stops_statements() {
     let world = World::start(1, Some(Pooling { mode: "statement", size: 1, tls: false })).await;
     world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
-    let pool = world.ours(1).rely_on_server_check();
+    let pool = world.ours(1);
     pool.execute("SELECT 1").await.unwrap();
     assert_expired(after(300).scope(pool.execute("SELECT pg_sleep(30)")).await);
     world.await_idle().await;
@@ -395,49 +392,33 @@ async fn a_transaction_dropped_during_begin_leaves_the_next_user_in_none() {
 }
 
 #[tokio::test]
-async fn a_server_without_the_check_enforces_a_limit_and_one_warning_says_so() {
+async fn without_the_check_a_statement_keeps_its_connection_and_one_warning_says_so() {
     let world = World::start(1, None).await;
     world.cluster.balancer.hide_check();
     capture_logs();
     // Each way to start is the first to meet the refusal in a pool of its own.
-    let pools = [(); 3].map(|()| world.ours(1));
+    let pools = [(); 2].map(|()| world.ours(1));
     pools[0].execute("INSERT INTO numbers VALUES (1)").await.unwrap();
     pools[1].begin().await.unwrap().commit().await.unwrap();
-    pools[2].execute("VACUUM numbers").await.unwrap();
     for pool in &pools {
-        assert_expired(after(300).scope(pool.execute("SELECT pg_sleep(30)")).await);
+        assert_expired(after(300).scope(pool.execute("SELECT pg_sleep(1)")).await);
+        pool.execute("SELECT 1").await.unwrap();
     }
-    let in_transaction = async { pools[1].begin().await?.execute("SELECT pg_sleep(30)").await };
-    assert_expired(after(300).scope(in_transaction).await);
-    world.await_idle().await;
+    assert_eq!(world.cluster.balancer.accepted(), pools.len());
     assert_eq!(logs().matches("refuses client_connection_check_interval").count(), pools.len());
     assert_eq!(world.numbers().await, [1]);
-
-    // Time spent waiting for the server does not count twice.
-    let mut connection = pools[0].acquire().await.unwrap();
-    world.cluster.balancer.hold(true);
-    let limit = "SELECT setting FROM pg_settings WHERE name = 'statement_timeout'";
-    let (limit, ()) = tokio::join!(biased; after(20_000).scope(text(&mut *connection, limit)), async {
-        sleep(ms(500)).await;
-        world.cluster.balancer.hold(false);
-    });
-    assert!((1..=19_501).contains(&limit.parse().unwrap()), "{limit}");
 }
 
 #[tokio::test]
-async fn relying_on_a_check_that_is_off_warns_once_and_statements_still_stop() {
+async fn a_short_interval_on_the_role_is_used_and_a_long_one_is_overridden() {
     let world = World::start(1, None).await;
-    capture_logs();
-    let pool = world.ours(1).rely_on_server_check();
-    pool.execute("SELECT 1").await.unwrap();
-    timeout(ms(300), pool.execute("SELECT pg_sleep(30)")).await.unwrap_err();
-    world.await_idle().await;
-    assert_eq!(logs().matches("`rely_on_server_check` is ignored").count(), 1);
-
-    world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
-    let pool = world.ours(1).rely_on_server_check();
-    let limit = text(&pool, "SELECT current_setting('statement_timeout')");
-    assert_eq!(after(20_000).scope(limit).await, "0");
+    let interval = async || text(&world.ours(1), "SHOW client_connection_check_interval").await;
+    world.on_each("ALTER ROLE app SET client_connection_check_interval = 25").await;
+    assert_eq!(interval().await, "25ms");
+    world.on_each("ALTER ROLE app SET client_connection_check_interval = '1min'").await;
+    assert_eq!(interval().await, "10ms");
+    world.on_each("REVOKE SELECT ON pg_settings FROM PUBLIC").await;
+    assert_eq!(interval().await, "10ms");
 }
 
 #[tokio::test]
@@ -462,7 +443,7 @@ async fn a_failed_commit_draws_no_warning_and_closing_the_pool_leaves_no_connect
 }
 
 #[tokio::test]
-async fn a_transaction_keeps_its_settings_free_and_a_statement_its_own_deadline() {
+async fn a_transaction_keeps_its_settings_free() {
     let world = World::start(1, None).await;
     let pool = world.ours(1);
     assert!(matches!(pool.begin_with("SELECT 1").await, Err(sqlx::Error::BeginFailed)));
@@ -474,23 +455,105 @@ async fn a_transaction_keeps_its_settings_free_and_a_statement_its_own_deadline(
     transaction.execute("SAVEPOINT by_hand; SELECT 1 / 0").await.unwrap_err();
     transaction.execute("ROLLBACK TO by_hand").await.unwrap();
     transaction.commit().await.unwrap();
+}
 
-    // Nothing that a query or a transaction sets stays on the connection.
-    after(20_000).scope(pool.execute("SELECT 1")).await.unwrap();
-    for setting in ["SHOW statement_timeout", "SHOW client_connection_check_interval"] {
-        assert_eq!(text(pool.get_ref(), setting).await, "0");
+/// Runs `$work` with a plain pool and then with ours, and expects the same of both.
+macro_rules! assert_both {
+    ($world:ident, $size:expr, |$pool:ident| $work:expr, $wanted:expr) => {{
+        let $pool = $world.plain($size);
+        assert_eq!(timeout(ms(20_000), async { $work }).await.unwrap(), $wanted, "plain");
+        let $pool = $world.ours($size);
+        assert_eq!(timeout(ms(20_000), async { $work }).await.unwrap(), $wanted, "ours");
+    }};
+}
+
+#[tokio::test]
+async fn a_write_whose_reader_stops_early_commits_and_keeps_its_connection() {
+    let world = World::start(1, None).await;
+    let function = "CREATE FUNCTION claim(n int) RETURNS SETOF int LANGUAGE sql \
+                    AS 'INSERT INTO numbers SELECT generate_series(1, n) RETURNING number'";
+    world.on_each(function).await;
+    for write in [
+        "SELECT claim(5000)",
+        "INSERT INTO numbers SELECT generate_series(1, 5000) RETURNING number",
+        // It ends long after its first rows have arrived.
+        "SELECT claim(5000) UNION ALL SELECT 0 FROM pg_sleep(0.3)",
+    ] {
+        assert_both!(
+            world,
+            1,
+            |pool| {
+                world.on_each("TRUNCATE numbers").await;
+                let before = text(&pool, "SELECT pg_backend_pid()::text").await;
+                query(write).fetch(&pool).try_next().await.unwrap().unwrap();
+                let after = text(&pool, "SELECT pg_backend_pid()::text").await;
+                (before == after, world.numbers().await.len())
+            },
+            (true, 5000)
+        );
     }
 }
 
 #[tokio::test]
-async fn a_write_whose_reader_stops_early_commits_as_in_plain_sqlx() {
+async fn a_statement_holds_no_lock_or_transaction_while_its_caller_is_busy() {
     let world = World::start(1, None).await;
-    let (plain, ours) = (world.plain(1), world.ours(1));
-    let write = "INSERT INTO numbers SELECT generate_series(1, 5000) RETURNING number";
-    plain.fetch(write).try_next().await.unwrap();
-    ours.fetch(write).try_next().await.unwrap();
-    world.await_idle().await;
-    assert_eq!(world.numbers().await.len(), 10_000);
+    world.on_each("INSERT INTO numbers SELECT generate_series(1, 300)").await;
+    let update = "UPDATE numbers SET number = number WHERE number = 1";
+    assert_both!(
+        world,
+        5,
+        |pool| {
+            let updates = stream::iter(0..10).map(|_| query(update).execute(&pool)).buffered(3);
+            updates.and_then(|_| pool.execute(update)).try_collect::<Vec<_>>().await.unwrap().len()
+        },
+        10
+    );
+    assert_both!(
+        world,
+        2,
+        |pool| {
+            let mut rows = query("SELECT * FROM numbers FOR UPDATE").fetch(&pool);
+            rows.try_next().await.unwrap();
+            pool.execute("ALTER TABLE numbers ALTER number SET DEFAULT 0").await.unwrap();
+            world.await_idle().await;
+            rows.try_collect::<Vec<_>>().await.unwrap().len()
+        },
+        299
+    );
+}
+
+#[tokio::test]
+async fn a_transaction_goes_on_after_a_dropped_statement_and_keeps_its_own_limit() {
+    let world = World::start(1, None).await;
+    assert_both!(
+        world,
+        1,
+        |pool| {
+            world.on_each("TRUNCATE numbers").await;
+            let mut transaction = pool.begin().await.unwrap();
+            tokio::select! {
+                _ = transaction.execute("INSERT INTO numbers SELECT 1 FROM pg_sleep(1)") => panic!("it ended"),
+                () = world.await_sessions("wait_event = 'PgSleep'", 1) => {}
+            }
+            transaction.commit().await.unwrap();
+            world.numbers().await
+        },
+        [1]
+    );
+    assert_both!(
+        world,
+        1,
+        |pool| {
+            let mut transaction = after(10_000).scope(pool.begin()).await.unwrap();
+            transaction.execute("SET LOCAL statement_timeout = '7s'").await.unwrap();
+            let limit = text(&mut *transaction, "SELECT current_setting('statement_timeout')");
+            let own = after(20_000).scope(limit).await;
+            transaction.commit().await.unwrap();
+            let limit = text(&pool, "SELECT current_setting('statement_timeout')");
+            [own, after(20_000).scope(limit).await]
+        },
+        ["7s", "0"]
+    );
 }
 
 async fn by_connection(connection: &mut PgConnection, seconds: f64) -> sqlx::Result<()> {

@@ -1,0 +1,1 @@
+../../tower-deadline-sqlx/src/check.rs

@@ -1,1 +1,0 @@
-../../tower-deadline-sqlx/src/settings.rs
