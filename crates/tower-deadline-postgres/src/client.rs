@@ -15,49 +15,34 @@ use crate::{
 
 type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 
-/// The methods that a client and a transaction both have, for a type with `inner()`, `position()` and
-/// `session`.
+/// The methods that a client and a transaction both have, for a type with `inner()`, `POSITION` and
+/// `session`. Each is marked with whether it prepares its text outside the cache.
 macro_rules! statements {
     () => {
         statements! {
-            query -> Vec<Row>;
-            query_one -> Row;
-            query_opt -> Option<Row>;
-            execute -> u64;
-        }
-        statements! {
-            Whole query_typed(query, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row>;
-            Trailing prepare(query) -> Statement;
-            Trailing prepare_typed(query, types: &[Type]) -> Statement;
-            Whole prepare_cached(query) -> Statement;
-            Whole prepare_typed_cached(query, types: &[Type]) -> Statement;
-            Whole batch_execute(query) -> ();
-            Whole simple_query(query) -> Vec<SimpleQueryMessage>;
+            true query(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Vec<Row>;
+            true query_one(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Row;
+            true query_opt(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Option<Row>;
+            false query_typed(query: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row>;
+            true execute(statement: &(impl Sql + ?Sized), params: Params<'_>) -> u64;
+            true prepare(query: &str) -> Statement;
+            true prepare_typed(query: &str, types: &[Type]) -> Statement;
+            false prepare_cached(query: &str) -> Statement;
+            false prepare_typed_cached(query: &str, types: &[Type]) -> Statement;
+            false batch_execute(query: &str) -> ();
+            false simple_query(query: &str) -> Vec<SimpleQueryMessage>;
         }
     };
-    ($($name:ident -> $output:ty;)+) => {$(
+    ($($is_loose:literal $name:ident($sql:ident: $sql_type:ty $(, $argument:ident: $type:ty)*) -> $output:ty;)+) => {$(
         #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
-        pub async fn $name(&self, statement: &(impl Sql + ?Sized), params: Params<'_>) -> Result<$output, Error> {
-            let Some(text) = statement.__text() else {
-                let work = self.inner().$name(statement, params);
-                return self.session.run(self.position(Position::Whole), work).await;
-            };
-            self.session.note(text);
-            // These are the two steps that the driver takes with a text.
-            let work = async {
-                let statement = self.inner().prepare(text).await?;
-                self.session.note_prepared(&statement);
-                self.inner().$name(&statement, params).await
-            };
-            self.session.run(self.position(Position::Trailing), work).await
-        }
-    )+};
-    ($($position:ident $name:ident($sql:ident $(, $argument:ident: $type:ty)*) -> $output:ty;)+) => {$(
-        #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
-        pub async fn $name(&self, $sql: &str $(, $argument: $type)*) -> Result<$output, Error> {
-            self.session.note($sql);
-            let work = self.inner().$name($sql $(, $argument)*);
-            self.session.run(self.position(Position::$position), work).await
+        pub async fn $name(&self, $sql: $sql_type $(, $argument: $type)*) -> Result<$output, Error> {
+            if let Some(text) = $sql.__text() {
+                self.session.note(text);
+                if $is_loose {
+                    self.session.loosen();
+                }
+            }
+            self.session.run(Self::POSITION, self.inner().$name($sql $(, $argument)*)).await
         }
     )+};
 }
@@ -81,9 +66,7 @@ impl Client {
         self.connection.as_ref().expect("present until the drop")
     }
 
-    fn position(&self, position: Position) -> Position {
-        position
-    }
+    const POSITION: Position = Position::Alone;
 
     statements!();
 
@@ -97,7 +80,8 @@ impl Client {
     {
         self.session.roll_back_at_end();
         let work = async { work(self.inner()).await };
-        self.session.run(Position::Opaque, work).await
+        self.session.loosen();
+        self.session.run(Position::Alone, work).await
     }
 
     /// Begins a transaction, which is rolled back if it is dropped.
@@ -164,10 +148,10 @@ impl<'a> TransactionBuilder<'a> {
         if let Some(deferrable) = self.deferrable {
             builder = builder.deferrable(deferrable);
         }
-        let Session { pool, route, .. } = self.session;
-        let inner = self.session.run(Position::Trailing, builder.start()).await?;
+        let Session { pool, link, .. } = self.session;
+        let inner = self.session.run(Position::Alone, builder.start()).await?;
         // Inside a transaction, a pooler cannot part the check from the statements.
-        if let Some(sql) = (!route.is_direct).then(|| pool.shared.check.sql("LOCAL")).flatten() {
+        if let Some(sql) = (!link.is_direct).then(|| pool.shared.check.sql("LOCAL")).flatten() {
             self.session.run(Position::Within, inner.batch_execute(&sql)).await?;
         }
         Ok(Transaction { inner, session: self.session })
@@ -185,9 +169,7 @@ impl<'a> Transaction<'a> {
         &self.inner
     }
 
-    fn position(&self, _: Position) -> Position {
-        Position::Within
-    }
+    const POSITION: Position = Position::Within;
 
     statements!();
 
@@ -199,6 +181,7 @@ impl<'a> Transaction<'a> {
     where
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
+        self.session.loosen();
         let work = async { work(&self.inner).await };
         self.session.run(Position::Within, work).await
     }

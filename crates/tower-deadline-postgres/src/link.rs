@@ -2,7 +2,10 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+    sync::{
+        Arc, Mutex, PoisonError, Weak,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use deadpool_postgres::{Object, ObjectId, StatementCache};
@@ -10,45 +13,64 @@ use tokio_postgres::{Client, Error, SimpleQueryMessage};
 
 use crate::{check::Check, key};
 
-#[derive(Clone, Copy)]
-pub(crate) struct Route {
+/// What is known about one connection, across its checkouts.
+pub(crate) struct Link {
     /// The cancel key is that of the server process. A pooler that shares processes between clients has
     /// to give out keys of its own, so this process serves this connection alone.
     pub(crate) is_direct: bool,
     /// The server can end a statement whose socket has closed.
     pub(crate) has_check: bool,
+    /// A prepared statement may exist outside the cache. The driver sends its close when the last of its
+    /// rows is dropped, which can be at any time, also during a later checkout.
+    pub(crate) is_loose: AtomicBool,
+    /// The checkouts that were seen here. Any others were made on the inner pool.
+    checkouts: AtomicUsize,
+    /// It is dropped with its connection.
+    cache: Weak<StatementCache>,
 }
 
-/// The routes of a pool's connections. Each statement cache is dropped with its connection.
-#[derive(Default)]
-pub(crate) struct Links(Mutex<Entries>);
+impl Link {
+    fn count_checkout(&self, connection: &Object) {
+        let seen = self.checkouts.fetch_add(1, Relaxed);
+        self.is_loose.fetch_or(seen != Object::metrics(connection).recycle_count, Relaxed);
+    }
+}
 
-type Entries = HashMap<ObjectId, (Route, Weak<StatementCache>)>;
+/// The links of a pool's connections.
+#[derive(Default)]
+pub(crate) struct Links(Mutex<HashMap<ObjectId, Arc<Link>>>);
 
 impl Links {
-    /// Finds the route, and turns the check on: once for a direct connection, and at each checkout behind
+    /// Finds the link, and turns the check on: once for a direct connection, and at each checkout behind
     /// a pooler. That round trip also waits for any request that the last user left unanswered.
     ///
     /// These queries are short and change no data, so the connection is kept if they are dropped.
-    pub(crate) async fn set_up(&self, connection: &Object, check: &Check) -> Result<Route, Error> {
-        let known = self.entries().get(&Object::id(connection)).map(|it| it.0);
-        let is_direct = match known {
-            Some(route) if route.is_direct => return Ok(route),
-            Some(_) => false,
-            None => is_direct(connection).await?,
-        };
-        let route = Route { is_direct, has_check: turn_on(connection, check).await? };
-        if known.is_none() {
-            let mut entries = self.entries();
-            entries.retain(|_, (_, cache)| cache.strong_count() > 0);
-            let cache = Arc::downgrade(&connection.statement_cache);
-            entries.insert(Object::id(connection), (route, cache));
+    pub(crate) async fn set_up(
+        &self,
+        connection: &Object,
+        check: &Check,
+    ) -> Result<Arc<Link>, Error> {
+        let links = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = links().get(&Object::id(connection)).cloned();
+        if let Some(link) = known {
+            link.count_checkout(connection);
+            if !link.is_direct {
+                turn_on(connection, check).await?;
+            }
+            return Ok(link);
         }
-        Ok(route)
-    }
-
-    fn entries(&self) -> MutexGuard<'_, Entries> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        let link = Arc::new(Link {
+            is_direct: is_direct(connection).await?,
+            has_check: turn_on(connection, check).await?,
+            is_loose: AtomicBool::new(false),
+            checkouts: AtomicUsize::new(0),
+            cache: Arc::downgrade(&connection.statement_cache),
+        });
+        link.count_checkout(connection);
+        let mut links = links();
+        links.retain(|_, link| link.cache.strong_count() > 0);
+        links.insert(Object::id(connection), link.clone());
+        Ok(link)
     }
 }
 

@@ -76,8 +76,8 @@ impl DeadlinePool {
         let mut call = self.outbound.begin()?;
         let connection = call.run(self.connection()).await??;
         // Done here, so that no statement has to wait for another, or is sent out of order.
-        let route = call.run(self.shared.links.set_up(&connection, &self.shared.check)).await??;
-        let session = Session::new(self.clone(), &connection, route);
+        let link = call.run(self.shared.links.set_up(&connection, &self.shared.check)).await??;
+        let session = Session::new(self.clone(), &connection, link);
         Ok(Client::new(connection, session))
     }
 

@@ -1,35 +1,30 @@
 //! One user's time with a connection. Statements are sent exactly as the driver sends them, and this only
 //! notes what they leave unfinished.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, atomic::Ordering::Relaxed};
 
 use deadpool_postgres::Object;
-use tokio_postgres::{CancelToken, Statement};
+use tokio_postgres::CancelToken;
 use tower_deadline::outbound::OutboundCall;
 
 use crate::{
     DeadlinePool, Error,
     cleanup::{AFTER_DROP, AFTER_EXPIRY, Cleanup, Plan},
     kind::Kind,
-    link::Route,
+    link::Link,
 };
 
-/// How a call of the driver's uses the connection.
+/// Where a call of the driver's stands.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Position {
-    /// Once it returns, all that it sent has been answered.
-    Whole,
-    /// The driver may later send a request for it unasked, to close a statement or to roll back.
-    Trailing,
-    /// It may send any number of requests at once.
-    Opaque,
+    Alone,
     /// It is part of a [`Transaction`](crate::Transaction).
     Within,
 }
 
 pub(crate) struct Session {
     pub(crate) pool: DeadlinePool,
-    pub(crate) route: Route,
+    pub(crate) link: Arc<Link>,
     token: CancelToken,
     state: Mutex<State>,
 }
@@ -43,10 +38,8 @@ struct State {
     is_expired: bool,
     /// The calls that are under way or were abandoned.
     unanswered: usize,
-    /// A call that is not [`Position::Whole`] has ended, so a request of the driver's may be unanswered.
-    has_trailer: bool,
-    /// That of the latest call. If it were dropped with the call, its close would be sent behind it.
-    statement: Option<Statement>,
+    /// There has been a transaction, whose drop sends a rollback that nobody waits for.
+    has_rollback: bool,
     /// The latest call is unanswered, and is in a transaction or has no request ahead of it. Only then is
     /// it safe to close a connection to a pooler. If a close comes between two pipelined answers,
     /// PgBouncer 1.18 takes the server connection for idle, and gives the second to another client.
@@ -56,8 +49,8 @@ struct State {
 }
 
 impl Session {
-    pub(crate) fn new(pool: DeadlinePool, connection: &Object, route: Route) -> Self {
-        Self { pool, route, token: connection.cancel_token(), state: Mutex::default() }
+    pub(crate) fn new(pool: DeadlinePool, connection: &Object, link: Arc<Link>) -> Self {
+        Self { pool, link, token: connection.cancel_token(), state: Mutex::default() }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -87,17 +80,13 @@ impl Session {
         waiting.0 = None;
         let mut state = self.state();
         state.unanswered -= 1;
-        state.has_trailer |= position != Position::Whole;
-        (state.can_close, state.statement) = (false, None);
+        state.can_close = false;
         Ok(result?)
     }
 
-    /// Notes that a call has prepared its text, and is about to run it. The answer shows that all earlier
-    /// requests have been answered.
-    pub(crate) fn note_prepared(&self, statement: &Statement) {
-        let mut state = self.state();
-        state.can_close |= state.unanswered == 1;
-        state.statement = Some(statement.clone());
+    /// Notes a call that may prepare a statement outside the cache, or send several requests at once.
+    pub(crate) fn loosen(&self) {
+        self.link.is_loose.store(true, Relaxed);
     }
 
     fn start(&self, position: Position) -> Result<OutboundCall, Error> {
@@ -107,11 +96,9 @@ impl Session {
         }
         call.propagate()?;
         let mut state = self.state();
-        state.can_close = match position {
-            Position::Whole | Position::Trailing => state.unanswered == 0 && !state.has_trailer,
-            Position::Opaque => false,
-            Position::Within => true,
-        };
+        state.has_rollback |= position == Position::Within;
+        state.can_close = position == Position::Within
+            || state.unanswered == 0 && !state.has_rollback && !self.link.is_loose.load(Relaxed);
         state.unanswered += 1;
         Ok(call)
     }
@@ -119,13 +106,13 @@ impl Session {
     fn expire(&self) {
         let mut state = self.state();
         state.is_expired = true;
-        if self.route.is_direct && state.cleanup.is_none() {
+        if self.link.is_direct && state.cleanup.is_none() {
             state.cleanup = Some(Cleanup::start(self.plan(&state)));
         }
     }
 
     fn plan(&self, state: &State) -> Plan {
-        let Route { is_direct, has_check } = self.route;
+        let Link { is_direct, has_check, .. } = *self.link;
         // No cancel goes to a pooler. The driver closes a cancel's connection at once, upon which
         // PgBouncer drops the request, and its version 1.18 can exit.
         if is_direct {
@@ -149,7 +136,7 @@ impl Session {
         match (state.cleanup, plan) {
             (Some(cleanup), _) => cleanup.take_over(connection),
             (None, Some(Plan::Close)) => {
-                // At once, and before `state.statement` is dropped, so that nothing more is sent.
+                // At once, so that nothing more is sent.
                 drop(Object::take(connection));
                 Cleanup::start(Plan::Close);
             }

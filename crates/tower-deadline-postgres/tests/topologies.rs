@@ -239,8 +239,8 @@ async fn a_write_that_expires_inside_pgbouncer_commits_late_only_with_the_plain_
             let write = "INSERT INTO numbers VALUES (1)";
             let simple = async { client().await?.batch_execute(write).await };
             assert_expired(after(200).scope(simple).await);
-            let prepared = async { client().await?.execute(write, &[]).await };
-            assert_expired(after(200).scope(prepared).await);
+            let typed = async { client().await?.query_typed(write, &[]).await };
+            assert_expired(after(200).scope(typed).await);
         });
         sleep(ms(1000)).await;
         plain.close();
@@ -336,6 +336,16 @@ async fn the_answer_to_a_pipelined_statement_never_reaches_another_client_of_pgb
     assert_expired(after(1000).scope(async { tokio::try_join!(biased; first, second) }).await);
     drop(client);
     assert_eq!(text(other.simple_query("SELECT 'theirs'").await.map_err(Error::from)), "theirs");
+
+    // Rows from an earlier checkout send a request when they are dropped.
+    let pool = world.ours(1);
+    let rows = pool.get().await.unwrap().query("SELECT 1", &[]).await.unwrap();
+    let client = pool.get().await.unwrap();
+    drop(rows);
+    let slow = after(1000).scope(client.batch_execute("SELECT 'ours', pg_sleep(2)"));
+    assert_expired(slow.await);
+    drop(client);
+    assert_eq!(text(other.simple_query("SELECT 'theirs'").await.map_err(Error::from)), "theirs");
 }
 
 /// Statements of every kind work, and are stopped with no cancel.
@@ -358,9 +368,12 @@ async fn check_pooled(world: &World) {
     }
     drop(client);
 
+    pool.get_ref().close();
+
+    let pool = world.ours(1);
     let client = pool.get().await.unwrap();
-    client.query("SELECT 1", &[]).await.unwrap();
-    assert_expired(after(300).scope(client.query("(SELECT ';', pg_sleep(30))", &[])).await);
+    let slow = client.prepare_cached("(SELECT ';', pg_sleep(30))").await.unwrap();
+    assert_expired(after(300).scope(client.query(&slow, &[])).await);
     drop(client);
     world.await_idle().await;
     let mut client = pool.get().await.unwrap();
