@@ -1,6 +1,9 @@
 //! Breakers, balancers and throttles while servers are down, and breakers in an operator's hands.
 
-use std::io;
+use std::{
+    hash::{BuildHasherDefault, DefaultHasher},
+    io,
+};
 
 use futures_util::future::join_all;
 use http::{Request, Response};
@@ -12,7 +15,7 @@ use tower::{
     balance::p2c::Balance,
     discover::ServiceList,
     load::{CompleteOnResponse, PendingRequests},
-    util::BoxCloneSyncService,
+    util::{BoxCloneSyncService, rng::HasherRng},
 };
 use tower_deadline::{
     ErrorKind::*,
@@ -28,7 +31,9 @@ type Client = BoxCloneSyncService<Request<String>, u16, BoxError>;
 
 /// Three endpoints of 100 ms. `is_down` is given an endpoint's number and the milliseconds since now.
 fn balanced(is_down: fn(usize, u64) -> bool) -> Client {
+    type Seeded = BuildHasherDefault<DefaultHasher>;
     let start = Instant::now();
+    fastrand::seed(1);
     let endpoints = (0..3).map(|index| {
         let server =
             Server::new(move |_, _| match is_down(index, start.elapsed().as_millis() as u64) {
@@ -41,7 +46,8 @@ fn balanced(is_down: fn(usize, u64) -> bool) -> Client {
             .layer(SenderDeadlineLayer::new())
             .service(PendingRequests::new(server, CompleteOnResponse::default()))
     });
-    let balance = Balance::new(ServiceList::new::<Request<String>>(Vec::from_iter(endpoints)));
+    let endpoints = ServiceList::new::<Request<String>>(Vec::from_iter(endpoints));
+    let balance = Balance::from_rng(endpoints, HasherRng::with_hasher(Seeded::default()));
     let client = ServiceBuilder::new()
         .layer(RetryLayer::http().initial_interval(ms(5)))
         .buffer(1024)

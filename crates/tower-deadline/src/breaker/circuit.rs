@@ -58,6 +58,8 @@ pub(super) struct Permit {
     /// Changes with every change of state, so that a call from before it is not counted after it.
     epoch: u64,
     round: u32,
+    /// How many calls had been let through before.
+    number: u64,
     pub(super) is_probe: bool,
     pub(super) at: Moment,
     left: Option<Duration>,
@@ -106,6 +108,7 @@ pub(super) struct Circuit {
     pace: Pace,
     /// Of the latest [`Trip`].
     doubtful_since: Option<Moment>,
+    admitted: u64,
     in_flight: usize,
     last_used: Moment,
     site: Site,
@@ -126,6 +129,7 @@ impl Circuit {
             window: Window::default(),
             pace: Pace::default(),
             doubtful_since: None,
+            admitted: 0,
             in_flight: 0,
             last_used: now,
             site,
@@ -178,6 +182,7 @@ impl Circuit {
         let mut permit = Permit {
             epoch: self.epoch,
             round: 0,
+            number: self.admitted,
             is_probe: false,
             at: now,
             left,
@@ -192,6 +197,7 @@ impl Circuit {
         } else {
             self.pace.admitted(left);
         }
+        self.admitted += 1;
         self.in_flight += 1;
         Ok(permit)
     }
@@ -294,9 +300,13 @@ impl Circuit {
                 }
             }
             (State::Closed, Health::Good | Health::Bad) => {
-                let Permit { at: started, is_first_attempt, .. } = permit;
-                let outcome =
-                    Outcome { is_failure: health == Health::Bad, started, is_first_attempt };
+                let Permit { at: started, number, is_first_attempt, .. } = permit;
+                let outcome = Outcome {
+                    is_failure: health == Health::Bad,
+                    started,
+                    number,
+                    is_first_attempt,
+                };
                 if let Some(Trip { reason, doubtful_since }) =
                     self.window.add(outcome, settings, now)
                 {

@@ -1,5 +1,7 @@
 //! Whether the results of a closed circuit's calls open it.
 
+use std::mem;
+
 use super::settings::Settings;
 use crate::deadline::{Deadline, clock::Moment};
 
@@ -20,7 +22,9 @@ struct Bucket {
 #[derive(Clone, Copy)]
 pub(super) struct Outcome {
     pub(super) is_failure: bool,
+    /// When the call was made, and how many had been made before it.
     pub(super) started: Moment,
+    pub(super) number: u64,
     pub(super) is_first_attempt: bool,
 }
 
@@ -36,11 +40,38 @@ pub(super) struct Window {
     /// Newest first.
     buckets: [Bucket; BUCKETS],
     bucket_ends: Option<Deadline>,
-    /// The failures since the latest success, and when the first came.
-    run: u32,
-    run_began: Option<Moment>,
-    /// A bit for each of the 64 results before those, which is set for a failure.
-    before: u64,
+    /// A bit for each of the latest 64 results, which is set for a failure.
+    recent: u64,
+    /// The failures since the latest success.
+    by_result: Option<Run>,
+    /// The failures of calls that were made one after another, and the number of the next such call. A server
+    /// that refuses all new calls may go on answering older ones for long.
+    by_call: Option<Run>,
+    next_call: u64,
+}
+
+/// Failures in a row.
+#[derive(Clone, Copy, Debug)]
+struct Run {
+    length: u32,
+    began: Moment,
+    /// The share of results before it that were failures.
+    usual: f64,
+}
+
+impl Run {
+    /// Whether it opens the circuit, now that a call that was `started` then has failed.
+    fn trip(self, started: Moment, settings: &Settings) -> Option<Trip> {
+        let Self { length, began, usual } = self;
+        // The default must not take out an endpoint that fails now and then, or one broken connection with many
+        // calls on it. So it asks for a run that is no chance, whose last call was made after the first had failed.
+        let is_chance = || usual.powf(length.into()) >= CHANCE;
+        let (is_long, doubtful_since) = match settings.failures_in_a_row {
+            Some(run) => ((1..=length).contains(&run), None),
+            None => (length >= RUN && started >= began && !is_chance(), Some(began)),
+        };
+        is_long.then(|| Trip { reason: format!("{length} calls in a row failed"), doubtful_since })
+    }
 }
 
 impl Window {
@@ -51,14 +82,13 @@ impl Window {
         settings: &Settings,
         now: Moment,
     ) -> Option<Trip> {
-        let Outcome { is_failure, started, is_first_attempt } = outcome;
+        let Outcome { is_failure, started, number, is_first_attempt } = outcome;
         self.slide(settings, now);
         self.buckets[0].all[usize::from(is_failure)] += 1;
         self.buckets[0].first[usize::from(is_failure)] += u64::from(is_first_attempt);
         if !is_failure {
             // A server that has just succeeded may be back, whatever the window still holds.
-            self.end_run();
-            self.before <<= 1;
+            (self.by_result, self.recent) = (None, self.recent << 1);
             return None;
         }
         let sum = |of: fn(&Bucket) -> [u64; 2]| {
@@ -81,33 +111,25 @@ impl Window {
                 doubtful_since: None,
             });
         }
+        if mem::replace(&mut self.next_call, number + 1) != number {
+            self.by_call = None;
+        }
         if settings.failures_in_a_row.is_none() && !(settings.unready_when_open && is_first_attempt)
         {
             return None;
         }
-        self.run = self.run.saturating_add(1);
-        let began = *self.run_began.get_or_insert(now);
-        // The default must not take out an endpoint that fails now and then, or one broken connection with many
-        // calls on it. So it asks for a run that is no chance, whose last call was made after the first had failed.
-        let chance = || (f64::from(self.before.count_ones()) / 64.0).powf(self.run.into());
-        let (is_long, doubtful_since) = match settings.failures_in_a_row {
-            Some(run) => ((1..=self.run).contains(&run), None),
-            None => (self.run >= RUN && started >= began && chance() < CHANCE, Some(began)),
-        };
-        is_long
-            .then(|| Trip { reason: format!("{} calls in a row failed", self.run), doubtful_since })
+        let usual = f64::from(self.recent.count_ones()) / 64.0;
+        self.recent = self.recent << 1 | 1;
+        [&mut self.by_result, &mut self.by_call].into_iter().find_map(|run| {
+            let run = run.get_or_insert(Run { length: 0, began: now, usual });
+            run.length = run.length.saturating_add(1);
+            run.trip(started, settings)
+        })
     }
 
     /// For a new state. All that stays is how often the endpoint has been failing.
     pub(super) fn clear(&mut self) {
-        self.end_run();
-        self.buckets = Default::default();
-        self.bucket_ends = None;
-    }
-
-    fn end_run(&mut self) {
-        let run = std::mem::take(&mut self.run).min(63);
-        (self.before, self.run_began) = (self.before << run | ((1 << run) - 1), None);
+        *self = Self { recent: self.recent, ..Self::default() };
     }
 
     fn slide(&mut self, settings: &Settings, now: Moment) {
