@@ -310,7 +310,8 @@ impl Circuit {
                 if let Some(Trip { reason, doubtful_since }) =
                     self.window.add(outcome, settings, now)
                 {
-                    self.doubtful_since = doubtful_since;
+                    // A blip is a break in successes, so there is none before the first.
+                    self.doubtful_since = doubtful_since.filter(|_| self.pace.has_succeeded());
                     self.open(reason, State::Open { since: now, clears_until: None });
                 }
             }

@@ -31,6 +31,10 @@ impl Pace {
         self.takes = Some(self.takes.map_or(took, |mean| mean - mean / 8 + took / 8));
     }
 
+    pub(super) fn has_succeeded(&self) -> bool {
+        self.takes.is_some()
+    }
+
     pub(super) fn opened(&mut self) {
         let needed = self.takes.map_or(Duration::MAX, |it| it.saturating_mul(2));
         (self.least, self.short) = (needed.min(self.allowed / 2), None);

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     context::{limit::Limit, timer::Timer},
     deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
-    kit::{guarded::Guarded, notes::Notes, readiness::Readiness},
+    kit::{entry::Admitted, guard::Guard, guarded::Guarded, notes::Notes, readiness::Readiness},
     policy::{classify::Classify, key::KeyOf, preset::Preset},
     telemetry::metric::Metric,
 };
@@ -133,7 +133,10 @@ where
         let (layer, refusal) = (&self.layer, self.refusal.take());
         let (site, observes) = (layer.entry.site, layer.settings.observe_only);
         let admitted = match observes {
-            true => layer.entry.observe(site, &mut request, None),
+            true => {
+                let mut guard = Guard::empty(site);
+                layer.entry.observe(&mut guard, &mut request, None).map(|()| Admitted { guard })
+            }
             false => layer.entry.admit(&mut request),
         };
         let call = admitted.and_then(|admitted| {
