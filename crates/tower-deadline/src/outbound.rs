@@ -103,11 +103,8 @@ impl OutboundCall {
     pub async fn run<F: IntoFuture>(&mut self, future: F) -> Result<F::Output, Error> {
         self.check()?;
         let work = future.into_future().map(Ok::<_, BoxError>).instrument(self.report.span());
-        let guard = Guard::new(
-            self.context
-                .enter(|| Scope::of_layer((self.limit, self.limit.deadline), false, None, None)),
-            self.limit,
-        );
+        let (mut guard, limit) = (Guard::empty(self.limit.site), self.limit);
+        self.context.enter(|| guard.begin((limit, limit.deadline), false, None, None));
         // The check above is that of the first poll.
         let mut work = pin!(Admitted { guard }.polled_even_if_late().run(|| work));
         let result = poll_fn(|cx| work.as_mut().poll_work(cx)).await;

@@ -12,7 +12,7 @@ use super::{
     response::{BatchResponse, deliver},
 };
 use crate::{
-    context::{limit::Limit, scope::Scope, tickets::Tickets},
+    context::{limit::Limit, tickets::Tickets},
     deadline::{
         clock::Moment, error::Error, priority::Priority, request::HasDeadline, sources::BoxError,
     },
@@ -130,9 +130,10 @@ fn admit<R>(site: Site, callers: &[Caller<R>]) -> Admitted {
     let deadline = callers.iter().filter_map(|it| it.deadline).max();
     let priority = callers.iter().map(|it| it.priority.unwrap_or(Priority::Normal)).max();
     let limit = Limit::inherited(site, deadline, Moment::now());
-    let mut scope = Scope::of_layer((limit, deadline), true, priority, None);
-    *scope.tickets() = Tickets::merge(callers.iter().map(|it| &it.tickets));
-    Admitted { guard: Guard::new(scope, limit) }
+    let mut guard = Guard::empty(limit.site);
+    guard.begin((limit, deadline), true, priority, None);
+    *guard.scope.tickets() = Tickets::merge(callers.iter().map(|it| &it.tickets));
+    Admitted { guard }
 }
 
 /// A span of its own, since it belongs to no one member.

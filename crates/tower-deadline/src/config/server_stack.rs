@@ -107,7 +107,10 @@ pub(super) struct ServerLayers {
 
 impl ServerLayers {
     pub(super) fn of(stack: &ServerStack) -> Self {
-        Self { receiver: stack.receiver.clone().into(), queue: stack.queue.clone().map(Arc::new) }
+        Self {
+            receiver: stack.receiver.clone().settled(),
+            queue: stack.queue.clone().map(Arc::new),
+        }
     }
 
     fn around<S>(&self, inner: S) -> Server<S> {

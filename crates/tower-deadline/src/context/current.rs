@@ -76,22 +76,29 @@ impl RequestContext {
         CURRENT.with(|current| read(&mut current.borrow_mut()))
     }
 
-    /// Makes this the current context while `work` runs, and puts the old one back even if it
-    /// panics.
+    /// Makes this the current context while `work` runs.
     #[inline(always)]
     pub(super) fn enter<T>(&mut self, work: impl FnOnce() -> T) -> T {
-        struct SwapBack<'a>(&'a mut RequestContext);
-
-        impl Drop for SwapBack<'_> {
-            #[inline]
-            fn drop(&mut self) {
-                RequestContext::with(|current| mem::swap(current, self.0));
-            }
-        }
-
-        Self::with(|current| mem::swap(current, self));
-        let _swap_back = SwapBack(self);
+        let _entered = Entered::new(self);
         work()
+    }
+}
+
+/// A context is the current one until this is dropped, also by a panic. It holds the one before.
+pub(crate) struct Entered<'a>(&'a mut RequestContext);
+
+impl<'a> Entered<'a> {
+    #[inline(always)]
+    pub(super) fn new(context: &'a mut RequestContext) -> Self {
+        RequestContext::with(|current| mem::swap(current, context));
+        Self(context)
+    }
+}
+
+impl Drop for Entered<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        RequestContext::with(|current| mem::swap(current, self.0));
     }
 }
 

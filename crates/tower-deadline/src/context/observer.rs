@@ -41,7 +41,9 @@ impl Observers {
     /// Shows `response` to each, and keeps those that want to see the body.
     #[inline]
     pub(crate) fn shown<B>(mut self, response: &Response<B>) -> Self {
-        self.0.retain(|observer| observer.head(response.status(), response.headers()));
+        if !self.is_empty() {
+            self.0.retain(|observer| observer.head(response.status(), response.headers()));
+        }
         self
     }
 

@@ -114,7 +114,7 @@ struct Rare {
 }
 
 impl Record {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(terms: Terms, mut parent: Option<Link>) -> Arc<Self> {
         let above = parent.as_ref().map(|it| &it.record);
         let receiver = above.map_or_else(Weak::new, Self::receiver);

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    current::{RequestContext, Role},
+    current::{Entered, RequestContext, Role},
     ledger::Ledger,
     limit::Limit,
     observer::Observers,
@@ -14,7 +14,10 @@ use super::{
     shutdown::Shutdown,
     tickets::{StopWatcher, Tickets},
 };
-use crate::deadline::{Deadline, earliest, priority::Priority};
+use crate::{
+    deadline::{Deadline, earliest, priority::Priority},
+    util::fill,
+};
 
 /// The context of one call, fixed when the call is made and kept between polls.
 ///
@@ -23,6 +26,14 @@ pub(crate) struct Scope {
     context: RequestContext,
     /// Set if the call's layer has a shutdown handle, and so stops the call when that gives up.
     stop: Option<Box<StopWatcher>>,
+}
+
+/// The empty scope, which is of no request.
+impl Default for Scope {
+    #[inline]
+    fn default() -> Self {
+        Self { context: RequestContext::NONE, stop: None }
+    }
 }
 
 /// The ways to make one. Each has the current tickets, and the current priority unless one is given.
@@ -36,16 +47,15 @@ impl Scope {
 
     /// Makes this a call in the current record, or in a new one if there is none or that is full.
     #[inline(always)]
-    fn shared(mut self) -> Self {
+    fn share(&mut self) {
         match self.context.record.as_ref().and_then(|record| record.add_call()) {
             Some(call) => self.context.calls |= call,
             None => self.open(Terms::default()),
         }
-        self
     }
 
     /// Makes this the first call in a new record, whose `terms` are added to the current ones.
-    #[inline]
+    #[inline(always)]
     fn open(&mut self, mut terms: Terms) {
         let RequestContext { record, calls, role, .. } = &mut self.context;
         let parent = record
@@ -59,33 +69,36 @@ impl Scope {
         (*record, *calls) = (Some(Record::new(terms, parent)), MAKER);
     }
 
-    /// For a layer's call under `limit`, whose response body has to end by `body`. Unless it `is_isolated`, it is
-    /// part of the current request, whose deadline `limit` obeys. A receiver says what it has `received`.
+    /// Makes an empty scope that of a layer's call under `limit`, whose response body has to end by `body`. Unless it
+    /// `is_isolated`, it is part of the current request, whose deadline `limit` obeys. A receiver says what it has `received`.
     #[inline(always)]
-    pub(crate) fn of_layer(
+    pub(crate) fn begin(
+        &mut self,
         (limit, body): (Limit, Option<Deadline>),
         is_isolated: bool,
         priority: Option<Priority>,
         received: Option<Received>,
-    ) -> Self {
-        let mut scope =
-            Self::current(if is_isolated { Role::Isolated } else { Role::Nested }, priority);
-        let owns_head = is_isolated || limit.deadline != scope.deadline();
+    ) {
+        fill(&mut self.context, RequestContext::with(|it| it.clone()));
+        self.context.role = if is_isolated { Role::Isolated } else { Role::Nested };
+        self.context.priority = priority.or(self.context.priority);
+        let owns_head = is_isolated || limit.deadline != self.deadline();
         let owns_body =
-            is_isolated || body.is_some_and(|own| scope.body_deadline().is_none_or(|it| own < it));
+            is_isolated || body.is_some_and(|own| self.body_deadline().is_none_or(|it| own < it));
         if !(owns_head || owns_body || limit.is_total || received.is_some()) {
-            return scope.shared();
+            return self.share();
         }
-        scope.context.deadline = limit.deadline;
-        scope.open(Terms { body, given: None, limit: Some(limit), owns_head, owns_body, received });
-        scope
+        self.context.deadline = limit.deadline;
+        self.open(Terms { body, given: None, limit: Some(limit), owns_head, owns_body, received });
     }
 
     /// For `Priority::scope`, which a `Deadline::scope` reaches through.
     pub(crate) fn prioritised(priority: Priority) -> Self {
         let is_explicit = RequestContext::with(|it| it.role == Role::Explicit);
-        Self::current(if is_explicit { Role::Explicit } else { Role::Nested }, Some(priority))
-            .shared()
+        let role = if is_explicit { Role::Explicit } else { Role::Nested };
+        let mut scope = Self::current(role, Some(priority));
+        scope.share();
+        scope
     }
 
     /// For a task that works for the current request. Dropping it cancels nothing.
@@ -97,7 +110,9 @@ impl Scope {
 
     /// For a layer that passes the current deadline on, and does not enforce it.
     pub(crate) fn passive() -> Self {
-        Self::current(Role::Nested, None).shared()
+        let mut scope = Self::current(Role::Nested, None);
+        scope.share();
+        scope
     }
 
     /// For work that has no deadline, and is not cancelled with the current request.
@@ -244,6 +259,11 @@ impl Scope {
     #[inline(always)]
     pub(crate) fn enter<T>(&mut self, work: impl FnOnce() -> T) -> T {
         self.context.enter(work)
+    }
+
+    #[inline(always)]
+    pub(crate) fn entered(&mut self) -> Entered<'_> {
+        Entered::new(&mut self.context)
     }
 
     /// Runs `drop_work`, which drops the call's work, with no deadline and no cancellation.

@@ -4,6 +4,8 @@ use std::{cell::Cell, hash::Hash, num::NonZeroU64, sync::LazyLock, time::Duratio
 
 use tokio::time::Instant;
 
+use crate::util::rarely;
+
 /// Where arithmetic saturates. Every platform's clock can hold it.
 const HORIZON: u64 = 30 * 365 * 24 * 60 * 60 * 1_000_000_000;
 /// The value of [`EPOCH`], which leaves room for earlier instants and for later ones.
@@ -19,6 +21,8 @@ static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 pub(crate) struct Moment(NonZeroU64);
 
 impl Moment {
+    pub(crate) const FIRST: Self = Self(NonZeroU64::MIN);
+
     #[inline]
     pub(crate) fn now() -> Self {
         Self::of(Instant::now())
@@ -27,7 +31,9 @@ impl Moment {
     #[inline]
     pub(crate) fn of(instant: Instant) -> Self {
         match instant.checked_duration_since(*EPOCH) {
-            Some(after) if after.as_secs() <= u32::MAX.into() => Self::new(ZERO + nanos(after)),
+            Some(after) if after.as_secs() <= u32::MAX.into() => {
+                Self::new(ZERO + after.as_nanos() as u64)
+            }
             _ => Self::of_distant(instant),
         }
     }
@@ -52,23 +58,26 @@ impl Moment {
         self.0.get() - 1
     }
 
+    /// Whether the clock has reached it.
     #[inline]
-    pub(crate) fn instant(self) -> Instant {
+    pub(crate) fn has_come(self) -> bool {
         thread_local! {
-            /// The layers of a request all ask about the same deadline.
-            static LATEST: Cell<Option<(Moment, Instant)>> = const { Cell::new(None) };
+            /// Some moment in both forms. A later one has not come while this has not, and needs no converting.
+            static KNOWN: Cell<Option<(Moment, Instant)>> = const { Cell::new(None) };
         }
-        match LATEST.get() {
-            Some((moment, instant)) if moment == self => instant,
-            _ => {
-                let instant = self.convert();
-                LATEST.set(Some((self, instant)));
-                instant
-            }
+        let now = Instant::now();
+        if KNOWN.get().is_some_and(|(moment, instant)| moment <= self && now < instant) {
+            return false;
         }
+        rarely(|| {
+            let instant = self.instant();
+            KNOWN.set(Some((self, instant)));
+            instant <= now
+        })
     }
 
-    fn convert(self) -> Instant {
+    #[inline]
+    pub(crate) fn instant(self) -> Instant {
         match self.0.get().checked_sub(ZERO) {
             Some(after) => *EPOCH + Duration::from_nanos(after),
             None => *EPOCH - Duration::from_nanos(ZERO - self.0.get()),

@@ -65,7 +65,7 @@ impl Deadline {
     /// Whether no time is left.
     #[inline]
     pub fn is_expired(self) -> bool {
-        self.instant() <= Instant::now()
+        self.0.has_come()
     }
 
     /// Waits until the deadline expires.

@@ -42,7 +42,8 @@ where
         let survey = Survey::of(request.headers(), &dialect::BUILT_IN);
         let responder = Responder::new(&request, &survey, self.layer.custom.as_ref());
         let mut scope = Scope::passive();
-        let call = scope.enter(|| Call::start_as(true, &mut self.inner, request, self.layer.site));
+        let call = scope
+            .enter(|| Call::start_as(true, &mut self.inner, request, self.layer.site, |call| call));
         ResponseFuture::new(Scoped::new(scope, call), responder)
     }
 }

@@ -15,6 +15,7 @@ use crate::{
     context::limit::too_late,
     deadline::{Deadline, clock::Moment, earliest, sources::BoxError},
     telemetry::site::Site,
+    util::rarely,
 };
 
 pin_project! {
@@ -84,19 +85,24 @@ impl<S: Service<Req>, Req> Call<S, Req> {
 }
 
 impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
-    /// Calls `service` now if it is ready, which saves a clone. Otherwise the future takes the
-    /// instance that was polled, since that one may hold a place in some line.
+    /// Calls `service` now if it is ready, which saves a clone.
     #[inline(always)]
     pub(crate) fn start(service: &mut S, request: Req, site: Site) -> Self
     where
         S: Clone,
     {
-        Self::start_as(false, service, request, site)
+        Self::start_as(false, service, request, site, |call| call)
     }
 
-    /// Like [`start`](Self::start). See [`Above::is_server`].
+    /// The same, and gives it to `keep`, which saves a copy. See [`Above::is_server`].
     #[inline(always)]
-    pub(crate) fn start_as(is_server: bool, service: &mut S, request: Req, site: Site) -> Self
+    pub(crate) fn start_as<T>(
+        is_server: bool,
+        service: &mut S,
+        request: Req,
+        site: Site,
+        keep: impl FnOnce(Self) -> T,
+    ) -> T
     where
         S: Clone,
     {
@@ -105,12 +111,12 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
         let readiness =
             if is_server { Above { is_server, has_timeout: false }.show(ask) } else { ask() };
         if let Poll::Ready(Ok(())) = readiness {
-            return Self::made(service.call(request));
+            return keep(Self::made(service.call(request)));
         }
-        Self::unready(is_server, readiness, service, request, site)
+        rarely(|| keep(Self::unready(is_server, readiness, service, request, site)))
     }
 
-    #[cold]
+    /// The future takes the instance that was polled, since that one may hold a place in some line.
     fn unready(
         is_server: bool,
         readiness: Poll<Result<(), S::Error>>,
@@ -137,6 +143,7 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
     }
 
     /// Ready once the call has been made.
+    #[inline(never)]
     pub(crate) fn poll_made(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -169,7 +176,7 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Call<S, Req> {
 impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for Call<S, Req> {
     type Output = Result<S::Response, BoxError>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         if !matches!(self.state, State::Called { .. }) {
             ready!(self.as_mut().poll_made(cx))?;

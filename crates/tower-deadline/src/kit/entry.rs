@@ -15,7 +15,6 @@ use crate::{
         current,
         limit::{Arriving, Limit, Rule},
         record::Received,
-        scope::Scope,
         shutdown::Shutdown,
         tickets::Tickets,
     },
@@ -82,6 +81,20 @@ impl Entry {
         request: &mut impl HasDeadline,
         stated: Option<Duration>,
     ) -> Result<Admitted, Error> {
+        let mut guard = Guard::empty(site);
+        self.admit_to(&mut guard, rule, request, stated)?;
+        Ok(Admitted { guard })
+    }
+
+    /// The same for an [empty](Guard::empty) `guard`.
+    #[inline(always)]
+    pub(crate) fn admit_to(
+        &self,
+        guard: &mut Guard,
+        rule: Rule,
+        request: &mut impl HasDeadline,
+        stated: Option<Duration>,
+    ) -> Result<(), Error> {
         let (now, carried) = (Moment::now(), request.read_deadline());
         let stated = stated.map(|limit| Deadline::on(now).plus(limit));
         let current = Deadline::current();
@@ -93,42 +106,44 @@ impl Entry {
         {
             arriving.body = earliest(streaming.body, stated);
         }
-        let limit = rule.apply(site, arriving, now)?;
+        let limit = rule.apply(guard.limit.site, arriving, now)?;
         if limit.0.deadline != carried {
             request.set_deadline(limit.0.deadline);
         }
-        self.accept(request, limit, false, None, None)
+        self.accept(guard, request, limit, false, None, None)
     }
 
     /// For a layer that only observes: it refuses, ends and cancels nothing, unless it was given a shutdown.
     #[cold]
     pub(crate) fn observe(
         &self,
-        site: Site,
+        guard: &mut Guard,
         request: &mut impl HasDeadline,
         received: Option<Received>,
-    ) -> Result<Admitted, Error> {
-        let limit = Limit::inherited(site, Deadline::current(), Moment::now());
-        let mut admitted = self.accept(request, (limit, None), false, None, received)?;
-        admitted.guard.scope.stand_by();
-        admitted.guard.mode = Mode::Lenient;
-        Ok(admitted)
+    ) -> Result<(), Error> {
+        let limit = Limit::inherited(guard.limit.site, Deadline::current(), Moment::now());
+        self.accept(guard, request, (limit, None), false, None, received)?;
+        guard.scope.stand_by();
+        guard.mode = Mode::Lenient;
+        Ok(())
     }
 
-    /// Accepts a request whose `limit` is known, unless a shutdown has begun. See [`Scope::of_layer`].
+    /// Accepts a request whose `limit` is known, unless a shutdown has begun. See [`Guard::begin`].
     #[inline(always)]
     pub(crate) fn accept(
         &self,
+        guard: &mut Guard,
         request: &mut impl HasDeadline,
         limit: (Limit, Option<Deadline>),
         is_isolated: bool,
         priority: Option<Priority>,
         received: Option<Received>,
-    ) -> Result<Admitted, Error> {
+    ) -> Result<(), Error> {
         // Behind a `Buffer`, the request is all that is left of the context.
         let carried = if current::is_in_request() { None } else { request.carried() };
         let priority = priority.or(carried.as_ref().and_then(|it| it.priority));
-        let mut scope = Scope::of_layer(limit, is_isolated, priority, received);
+        guard.begin(limit, is_isolated, priority, received);
+        let scope = &mut guard.scope;
         if let Some(stub) = carried.and_then(|it| it.tickets) {
             *scope.tickets() = Tickets::from_stub(&stub);
         }
@@ -139,7 +154,7 @@ impl Entry {
         if priority.is_some() || tickets.is_some() {
             request.set_carried(Carried { priority, tickets });
         }
-        Ok(Admitted { guard: Guard::new(scope, limit.0) })
+        Ok(())
     }
 }
 
@@ -189,12 +204,6 @@ impl Admitted {
     #[inline]
     pub(crate) fn limit(&self) -> Limit {
         self.guard.limit
-    }
-
-    /// Ends a call that has started nothing, and so has nothing to cancel.
-    pub(crate) fn refuse(mut self, error: Error) -> Error {
-        self.guard.scope.finish();
-        error
     }
 
     /// See [`Mode::UnpolledUnchecked`].

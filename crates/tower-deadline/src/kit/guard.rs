@@ -7,8 +7,17 @@ use std::{
 };
 
 use crate::{
-    context::{limit::Limit, record::CancelReason, scope::Scope, timer::Timer},
-    deadline::{Deadline, error::Error, kind::ErrorKind, sources::BoxError},
+    context::{
+        limit::Limit,
+        record::{CancelReason, Received},
+        scope::Scope,
+        timer::Timer,
+    },
+    deadline::{
+        Deadline, clock::Moment, error::Error, kind::ErrorKind, priority::Priority,
+        sources::BoxError,
+    },
+    telemetry::site::Site,
 };
 
 /// Polls work in its call's context, and stops it at its limit.
@@ -33,9 +42,27 @@ pub(crate) enum Mode {
 }
 
 impl Guard {
-    #[inline]
-    pub(crate) fn new(scope: Scope, limit: Limit) -> Self {
-        Self { scope, limit, timer: Timer::default(), mode: Mode::Unpolled }
+    /// One that has yet to [begin](Self::begin).
+    ///
+    /// A value with a destructor is copied whenever it is moved, and those copies were much of what a layer
+    /// cost. So a guard is made where it will stay, and filled in there.
+    #[inline(always)]
+    pub(crate) fn empty(site: Site) -> Self {
+        let limit = Limit::inherited(site, None, Moment::FIRST);
+        Self { scope: Scope::default(), limit, timer: Timer::default(), mode: Mode::Unpolled }
+    }
+
+    /// See [`Scope::begin`].
+    #[inline(always)]
+    pub(crate) fn begin(
+        &mut self,
+        limit: (Limit, Option<Deadline>),
+        is_isolated: bool,
+        priority: Option<Priority>,
+        received: Option<Received>,
+    ) {
+        self.limit = limit.0;
+        self.scope.begin(limit, is_isolated, priority, received);
     }
 
     /// Polls `work`, and fails once the limit has run out or a shutdown has given up. The caller
@@ -56,14 +83,15 @@ impl Guard {
         // and may have looked at the clock just before it, and they too have an expiry to report.
         let mut is_due = false;
         loop {
-            match self.scope.enter(|| work(cx)) {
-                Poll::Ready(Err(error)) => {
-                    return Poll::Ready(Err(self.limit.blame(error)));
-                }
-                Poll::Pending if is_due => return Poll::Ready(Err(self.expire().into())),
-                Poll::Pending => ready!(self.poll_due(has_read_clock, margin, cx)),
-                output => return output,
+            let mut output = self.scope.enter(|| work(cx));
+            if let Poll::Ready(result) = &mut output {
+                result.as_mut().err().into_iter().for_each(|error| self.blame(error));
+                return output;
             }
+            if is_due {
+                return Poll::Ready(Err(self.expire().into()));
+            }
+            ready!(self.poll_due(has_read_clock, margin, cx));
             is_due = true;
         }
     }
@@ -106,6 +134,11 @@ impl Guard {
             return Poll::Ready(());
         }
         self.timer.poll(deadline, cx)
+    }
+
+    #[cold]
+    fn blame(&self, error: &mut BoxError) {
+        self.limit.reblame(&**error).into_iter().for_each(|own| *error = own.into());
     }
 
     #[cold]

@@ -10,10 +10,7 @@ use std::{
 use pin_project_lite::pin_project;
 
 use super::guard::Guard;
-use crate::{
-    context::{ledger, limit::Limit, scope::Scope},
-    deadline::sources::BoxError,
-};
+use crate::{context::ledger, deadline::sources::BoxError, telemetry::site::Site};
 
 pin_project! {
     /// A layer's work under its request's deadline, or the layer's refusal of the request.
@@ -44,9 +41,27 @@ enum State {
 }
 
 impl<F> Guarded<F> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(work: F, guard: Guard) -> Self {
         Self { work: Some(work), state: State::Running(guard) }
+    }
+
+    /// One that is to be filled in through its [`parts`](Self::parts). See [`Guard::empty`].
+    #[inline(always)]
+    pub(crate) fn empty(site: Site) -> Self {
+        Self { work: None, state: State::Running(Guard::empty(site)) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn parts(&mut self) -> (&mut Guard, &mut Option<F>) {
+        let State::Running(guard) = &mut self.state else { unreachable!("it is being made") };
+        (guard, &mut self.work)
+    }
+
+    /// Has one that is being made, and has no work, fail with `error`.
+    pub(crate) fn refuse(&mut self, error: impl Into<BoxError>) {
+        self.parts().0.scope.finish();
+        self.state = State::Refused(error.into());
     }
 
     /// A future that fails at once with `error`. In tower, a refusal has to come from the future,
@@ -56,7 +71,7 @@ impl<F> Guarded<F> {
     }
 
     /// `None` for a refusal.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn guard(self: Pin<&mut Self>) -> Option<&mut Guard> {
         match self.project().state {
             State::Running(guard) => Some(guard),
@@ -64,14 +79,14 @@ impl<F> Guarded<F> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn work(self: Pin<&mut Self>) -> Option<Pin<&mut F>> {
         self.project().work.as_pin_mut()
     }
 
     /// Polls one step of the work under the guard. After the last step or an error, call
-    /// [`finish`](Self::finish) or [`hand_over`](Self::hand_over).
-    #[inline]
+    /// [`finish`](Self::finish).
+    #[inline(always)]
     pub(crate) fn poll_step<T>(
         self: Pin<&mut Self>,
         margin: Duration,
@@ -81,16 +96,20 @@ impl<F> Guarded<F> {
         let this = self.project();
         if let (Some(mut work), State::Running(guard)) = (this.work.as_pin_mut(), &mut *this.state)
         {
-            return guard.poll(margin, cx, |cx| step(work.as_mut(), cx)).map_err(noted);
+            let output = guard.poll(margin, cx, |cx| step(work.as_mut(), cx));
+            if let Poll::Ready(Err(error)) = &output {
+                note(error);
+            }
+            return output;
         }
         match mem::replace(this.state, State::Ended) {
-            State::Refused(error) => Poll::Ready(Err(noted(error))),
+            State::Refused(error) => Poll::Ready(Err(error).inspect_err(note)),
             _ => panic!("polled after completion"),
         }
     }
 
     /// Polls the work to its end, and leaves the guard in place.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn poll_work<T, E>(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -103,45 +122,36 @@ impl<F> Guarded<F> {
     }
 
     /// Lets go of everything. The work goes first, since a shutdown waits for the guard.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn finish(mut self: Pin<&mut Self>) {
-        self.as_mut().drop_work();
-        if let Some(guard) = self.as_mut().guard() {
+        if let Some(guard) = self.as_mut().drop_work() {
             guard.scope.finish();
         }
         *self.project().state = State::Ended;
     }
 
-    /// Drops the work and gives up the call's context, to go on in a response body.
-    #[inline]
-    pub(crate) fn hand_over(mut self: Pin<&mut Self>) -> Option<(Scope, Limit)> {
-        self.as_mut().drop_work();
-        match mem::replace(self.project().state, State::Ended) {
-            State::Running(guard) => Some((guard.scope, guard.limit)),
-            State::Refused(_) | State::Ended => None,
-        }
-    }
-
-    #[inline]
-    fn drop_work(self: Pin<&mut Self>) {
+    /// Drops the work and leaves the guard, whose scope may go on in a response body. `None` for a refusal.
+    #[inline(always)]
+    pub(crate) fn drop_work(self: Pin<&mut Self>) -> Option<&mut Guard> {
         let mut this = self.project();
-        if let State::Running(guard) = this.state {
+        let State::Running(guard) = this.state else { return None };
+        if this.work.is_some() {
             guard.scope.clean_up(|| this.work.set(None));
         }
+        Some(guard)
     }
 }
 
 /// The context here is the poller's, so the note goes to the request that gets `error`.
 #[cold]
-fn noted(error: BoxError) -> BoxError {
-    ledger::note(&*error);
-    error
+fn note(error: &BoxError) {
+    ledger::note(&**error);
 }
 
 impl<F: Future<Output = Result<T, E>>, T, E: Into<BoxError>> Future for Guarded<F> {
     type Output = Result<T, BoxError>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let result = ready!(self.as_mut().poll_work(cx));
         self.finish();

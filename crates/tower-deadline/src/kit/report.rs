@@ -43,7 +43,7 @@ struct Extras {
 
 impl Report {
     /// Only a receiver has a `log`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(
         site: Site,
         (callback, log): (Option<&OnTimeout>, Option<&Arc<ExpiryLog>>),

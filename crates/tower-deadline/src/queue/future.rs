@@ -44,12 +44,13 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for ResponseFuture<S, R
             this.turn.as_mut().guard().expect("it has started").mode = Mode::Lenient;
         }
         // Here the context is the poller's, and so its receiver is the one that is going to get the response.
-        let Poll::Ready(result) = this.turn.as_mut().poll_work(cx) else {
+        let output = this.turn.as_mut().poll_work(cx);
+        let Poll::Ready(result) = &output else {
             this.turn.work().into_iter().for_each(Turn::withdraw);
             return Poll::Pending;
         };
         this.turn.as_mut().work().filter(|_| result.is_ok()).into_iter().for_each(Turn::offer);
         this.turn.finish();
-        Poll::Ready(result)
+        output
     }
 }

@@ -44,7 +44,10 @@ impl Lag {
     /// Times a task that goes to the back of the runtime's queue, so that no request has to.
     #[cold]
     fn check(&self, deadline: Option<Deadline>, now: Moment) {
-        self.next_check.store(now.plus(INTERVAL).rank(), Relaxed);
+        // The first request sets off whatever is set up lazily, which is no load.
+        if self.next_check.swap(now.plus(INTERVAL).rank(), Relaxed) == 0 {
+            return;
+        }
         let Ok(runtime) = Handle::try_current() else { return };
         let slow = deadline.map_or(SLOW, |it| (it.remaining_at(now) / 4).clamp(SLOW / 4, SLOW));
         let until = self.until.clone();

@@ -15,16 +15,18 @@ use super::{
     turn::{Hold, Terms, Turn},
 };
 use crate::{
-    context::{
-        current,
-        ledger::Ledger,
-        limit::{Limit, Rule},
-        observer,
-    },
+    context::{current, ledger::Ledger, limit::Rule, observer},
     deadline::{earliest, error::Error, request::HasDeadline, sources::BoxError},
-    kit::{call::Call, entry::Admitted, guarded::Guarded, notes::Notes, stack::Above},
+    kit::{
+        call::Call,
+        guard::{Guard, Mode},
+        guarded::Guarded,
+        notes::Notes,
+        stack::Above,
+    },
     policy::key::KeyOf,
     telemetry::site::Site,
+    util::fill,
 };
 
 /// The service that [`QueueLayer`] makes.
@@ -42,38 +44,30 @@ pub struct Queue<S, const BACKGROUND: bool = false, K = ()> {
 impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
     inner_accessors!();
 
+    /// Fills in an empty `guard`, and says how the request comes to the gate.
     #[inline(always)]
-    fn admit<Req: HasDeadline>(
-        &self,
-        request: &mut Req,
-    ) -> Result<(Admitted, Terms, Admission), Error>
-    where
-        K: KeyOf<Req>,
-    {
+    fn admit(&self, guard: &mut Guard, request: &mut impl HasDeadline) -> Result<Terms, Error> {
         let QueueLayer { entry, options, label_routes, .. } = &*self.layer;
-        let site = if *label_routes { labelled(entry.site, request) } else { entry.site };
-        let admitted = match options.observes {
-            true => entry.observe(site, request, None)?,
-            false => entry.admit_at(site, Rule::INHERIT, request, None)?,
-        };
-        let (Limit { since: at, mut deadline, .. }, priority) =
-            (admitted.limit(), admitted.priority());
-        if options.observes {
+        if *label_routes {
+            guard.limit.site = labelled(entry.site, request);
+        }
+        let deadline = if options.observes {
+            entry.observe(guard, request, None)?;
             // It judges by the deadline that a receiver would have set.
             let observed = Ledger::current().and_then(|it| it.observed()?.deadline);
-            deadline = earliest(earliest(deadline, request.read_deadline()), observed);
-        }
-        let deadline = deadline.filter(|_| !BACKGROUND);
-        let arrival = Arrival { site, at, deadline, priority, is_background: BACKGROUND };
-        let terms = Terms {
-            arrival,
-            is_server: self.is_server,
-            hold_for_body: self.layer.options.hold_for_body,
+            earliest(earliest(guard.limit.deadline, request.read_deadline()), observed)
+        } else {
+            entry.admit_to(guard, Rule::INHERIT, request, None)?;
+            guard.limit.deadline
         };
-        match self.enter(&arrival, request) {
-            Ok(admission) => Ok((admitted, terms, admission)),
-            Err(error) => Err(admitted.refuse(error)),
-        }
+        let arrival = Arrival {
+            site: guard.limit.site,
+            at: guard.limit.since,
+            deadline: deadline.filter(|_| !BACKGROUND),
+            priority: guard.scope.priority().unwrap_or_default(),
+            is_background: BACKGROUND,
+        };
+        Ok(Terms { arrival, is_server: self.is_server, hold_for_body: options.hold_for_body })
     }
 
     /// A slot, or else a place in line.
@@ -135,27 +129,31 @@ where
             // A response that came through here earlier has been discarded, and must not keep its slot.
             observer::offer(&self.layer.gate, None);
         }
-        let turn = match self.admit(&mut request) {
-            Ok((admitted, terms, Admission::Run(slot))) if !slot.yields => {
-                let hold = Hold::begin(slot, &terms, &mut request, terms.arrival.at);
-                admitted.run(|| {
-                    Turn::running(
-                        hold,
-                        Call::start_as(
-                            terms.is_server,
-                            &mut self.inner,
-                            request,
-                            terms.arrival.site,
-                        ),
-                    )
-                })
+        let mut future =
+            ResponseFuture { turn: Guarded::empty(self.layer.entry.site), runs_to_end };
+        let (guard, turn) = future.turn.parts();
+        let terms = match self.admit(guard, &mut request) {
+            Ok(terms) => terms,
+            Err(error) => {
+                future.turn.refuse(error);
+                return future;
             }
-            Ok((admitted, terms, admission)) => {
-                admitted.run(|| Turn::later(admission, terms, self.inner.clone(), request))
-            }
-            Err(error) => Guarded::refused(error),
         };
-        ResponseFuture { turn, runs_to_end }
+        match self.enter(&terms.arrival, &request) {
+            Ok(Admission::Run(slot)) if !slot.yields => {
+                let Arrival { site, at, .. } = terms.arrival;
+                let (hold, _entered) =
+                    (Hold::begin(slot, &terms, &mut request, at), guard.scope.entered());
+                let keep = |call| fill(turn, Some(Turn::running(hold, call)));
+                Call::start_as(terms.is_server, &mut self.inner, request, site, keep);
+            }
+            Ok(admission) => {
+                let later = || Turn::later(admission, terms, self.inner.clone(), request);
+                *turn = Some(guard.scope.enter(later));
+            }
+            Err(error) => future.turn.refuse(error),
+        }
+        future
     }
 }
 
@@ -177,13 +175,19 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let accepting = self.admit(&mut request).map(|(admitted, terms, admission)| {
-            request.set_deadline(None);
-            let (service, on_failure) = (self.inner.clone(), self.layer.on_failure.clone());
-            let start = || Accepting::start(admission, terms, service, request, on_failure);
-            admitted.polled_even_if_late().run(start)
-        });
-        BackgroundFuture::new(accepting.unwrap_or_else(Guarded::refused))
+        let mut accepting = Guarded::empty(self.layer.entry.site);
+        let (guard, work) = accepting.parts();
+        let admitted = self.admit(guard, &mut request);
+        match admitted.and_then(|terms| Ok((terms, self.enter(&terms.arrival, &request)?))) {
+            Ok((terms, admission)) => {
+                request.set_deadline(None);
+                let (service, on_failure) = (self.inner.clone(), self.layer.on_failure.clone());
+                let start = || Accepting::start(admission, terms, service, request, on_failure);
+                (*work, guard.mode) = (Some(guard.scope.enter(start)), Mode::UnpolledUnchecked);
+            }
+            Err(error) => accepting.refuse(error),
+        }
+        BackgroundFuture::new(accepting)
     }
 }
 

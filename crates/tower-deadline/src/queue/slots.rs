@@ -31,6 +31,7 @@ impl Slots {
         self.limit.swap(limit.min(CONTENDED - 1), AcqRel);
     }
 
+    #[inline]
     pub(super) fn in_use(&self) -> usize {
         self.in_use.load(Acquire) & !CONTENDED
     }

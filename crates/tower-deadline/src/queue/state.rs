@@ -131,7 +131,7 @@ impl State {
         if self.limits.min.is_some() {
             flow = self.flows.find(route, key, priority, now);
             let own = &self.flows.all[flow];
-            is_timed = !own.limiter.is_open() || own.sampler.picks(now);
+            is_timed = !own.limiter.is_open() || own.sampler.picks(slots.in_use() == 0, now);
         }
         if is_timed {
             if self.gauges.begin(arrival.site) {

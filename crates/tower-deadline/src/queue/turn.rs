@@ -10,7 +10,7 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::{
-    gate::Arrival,
+    gate::{Arrival, Gate},
     place::{Admission, Slot},
     usage::Usage,
 };
@@ -63,8 +63,9 @@ impl Hold {
     ) -> Self {
         let Terms { arrival, hold_for_body, .. } = *terms;
         arrival.site.observe(Metric::QueueWait, || now.since(arrival.at).as_secs_f64());
-        let is_timed =
-            slot.claim.seat.map_or_else(|| slot.gate.sampler.picks(now), |it| it.is_timed);
+        let Gate { sampler, slots, .. } = &*slot.gate;
+        let picks = || sampler.picks(slots.in_use() == 1 && slots.limit() > 1, now);
+        let is_timed = slot.claim.seat.map_or_else(picks, |it| it.is_timed);
         match hold_for_body || is_timed {
             true => Self::observed(slot, terms, request, now),
             false => Self { usage: None, _slot: Some(slot) },
@@ -175,11 +176,13 @@ impl<S: Service<Req, Error: Into<BoxError>>, Req> Future for Turn<S, Req> {
             None => Ok(()),
         };
         let this = self.project();
-        let result = match started {
-            Ok(()) => ready!(this.call.poll(cx)),
-            Err(error) => Err(error),
+        let output = match started {
+            Ok(()) => this.call.poll(cx),
+            Err(error) => Poll::Ready(Err(error)),
         };
-        this.hold.usage.iter().for_each(|usage| usage.resolved(result.as_ref().err()));
-        Poll::Ready(result)
+        if let (Poll::Ready(result), Some(usage)) = (&output, &this.hold.usage) {
+            usage.resolved(result.as_ref().err());
+        }
+        output
     }
 }

@@ -9,7 +9,8 @@ use super::{observe::Observed, rival::Rival};
 use crate::{
     context::{current, ledger::Expiry, limit::Limit, scope::Scope},
     deadline::{Deadline, clock::Moment, error::Error, kind::ErrorKind, sources::BoxError},
-    kit::report::Report,
+    kit::{guard::Guard, report::Report},
+    util::rarely,
     wire::{
         answer::{self, Failure},
         body::{
@@ -27,6 +28,7 @@ use crate::{
 const AT_ONCE: Duration = Duration::from_millis(10);
 
 /// What the receiver remembers of a request while the handler has it.
+#[derive(Default)]
 pub(super) struct Exchange {
     pub(super) responder: Responder,
     /// The deadline in the request's headers, which also covers the response body.
@@ -41,52 +43,59 @@ pub(super) struct Exchange {
 }
 
 impl Exchange {
-    #[inline]
+    #[inline(always)]
     pub(super) fn conclude<R: Body>(
         &mut self,
         mut response: Response<R>,
-        scope: Scope,
-        limit: Limit,
+        guard: &mut Guard,
         reaper: &Reaper<Response<R>>,
     ) -> Response<DeadlineBody<R>> {
-        let mut observers = scope.take_observers();
+        let (limit, mut observers) = (guard.limit, guard.scope.take_observers());
         if let Some(observed) = self.observed.take() {
-            observers.push(observed);
-            let limit = Limit::inherited(limit.site, None, limit.since);
-            let mut watch = Watch::new(limit, scope, mem::take(&mut self.report), Source::Handler);
-            watch.add(observers.shown(&response), None);
-            return DeadlineBody::watch(response, watch, Protocol::Http, reaper);
+            return rarely(|| {
+                observers.push(observed);
+                let mut watch = self.watch(Limit::inherited(limit.site, None, limit.since), guard);
+                watch.add(observers.shown(&response), None);
+                DeadlineBody::watch(response, watch, Protocol::Http, reaper)
+            });
         }
         let observers = observers.shown(&response);
         let rendered = response.extensions_mut().remove::<Rendered>();
         let mut is_told = false;
         if rendered.is_some() || self.is_server_error(&response) {
-            match self.failure_in(&mut response, rendered, &scope, &limit) {
-                ControlFlow::Break(failed) => return self.fail(failed, scope, limit),
+            match self.failure_in(&mut response, rendered, &guard.scope, &limit) {
+                ControlFlow::Break(failed) => return self.fail(failed, guard),
                 ControlFlow::Continue(tells_of_expiry) => is_told = tells_of_expiry,
             }
         }
         if !is_told && limit.arrived.is_some_and(Deadline::is_expired) {
             self.record_late(&response);
             let late = Limit::inherited(limit.site, limit.arrived, limit.since).expired();
-            return self.fail(Failed::New(late.into()), scope, limit);
+            return self.fail(Failed::New(late.into()), guard);
         }
         let limit = match self.timeout_body {
             // The deadline has passed, and the body is what says so.
             _ if is_told => Limit::inherited(limit.site, None, limit.since),
             true if self.has_envoy => Limit {
-                deadline: scope.body_deadline(),
+                deadline: guard.scope.body_deadline(),
                 arrived: self.caller,
-                is_own: scope.body_deadline() != self.caller,
+                is_own: guard.scope.body_deadline() != self.caller,
                 ..limit
             },
             true => limit,
             false => Limit::inherited(limit.site, self.caller, limit.since),
         };
-        let mut watch = Watch::new(limit, scope, mem::take(&mut self.report), Source::Handler);
+        let mut watch = self.watch(limit, guard);
         watch.owe(&response, self.is_head);
         watch.add(observers, None);
         DeadlineBody::watch(response, watch, self.responder.style.protocol, reaper)
+    }
+
+    /// The request's context and report go on in its response body, under `limit`.
+    #[inline(always)]
+    fn watch(&mut self, limit: Limit, guard: &mut Guard) -> Watch {
+        let (scope, report) = (mem::take(&mut guard.scope), mem::take(&mut self.report));
+        Watch::new(limit, scope, report, Source::Handler)
     }
 
     #[inline]
@@ -171,11 +180,11 @@ impl Exchange {
     pub(super) fn fail<R>(
         &mut self,
         mut failed: Failed,
-        mut scope: Scope,
-        limit: Limit,
+        guard: &mut Guard,
     ) -> Response<DeadlineBody<R>> {
-        drop(scope.take_observers());
-        scope.finish();
+        let limit = guard.limit;
+        drop(guard.scope.take_observers());
+        guard.scope.finish();
         if let Some(own) = limit.reblame(&**failed.error()) {
             failed.replace(own.into());
         }

@@ -16,7 +16,7 @@ use super::exchange::Exchange;
 use crate::{
     deadline::{Deadline, sources::BoxError},
     kit::{call::Call, detach::Detached, guarded::Guarded},
-    telemetry::metric::Metric,
+    telemetry::{metric::Metric, site::Site},
     wire::{
         body::{DeadlineBody, reaper::Reaper},
         responder::Failed,
@@ -24,9 +24,9 @@ use crate::{
 };
 
 /// The handler in this task, in a task of its own, or behind the reading of its request's body.
-pub(super) type Work<S, B> =
-    Either<Call<S, Request<B>>, Indirect<<S as Service<Request<B>>>::Response>>;
-type Indirect<T> = Either<Detached<T>, SyncFuture<BoxFuture<'static, Result<T, BoxError>>>>;
+type Work<S, B> = Either<Call<S, Request<B>>, Indirect<<S as Service<Request<B>>>::Response>>;
+pub(super) type Indirect<T> =
+    Either<Detached<T>, SyncFuture<BoxFuture<'static, Result<T, BoxError>>>>;
 
 pin_project! {
     /// The future of [`ReceiverDeadline`](super::ReceiverDeadline).
@@ -35,8 +35,8 @@ pin_project! {
         S: Service<Request<B>>,
     {
         #[pin]
-        work: Guarded<Work<S, B>>,
-        exchange: Exchange,
+        pub(super) work: Guarded<Work<S, B>>,
+        pub(super) exchange: Exchange,
         reaper: Reaper<S::Response>,
     }
 
@@ -58,9 +58,10 @@ pin_project! {
 opaque_debug!(ResponseFuture<S, B> where S: Service<Request<B>>);
 
 impl<S: Service<Request<B>, Response: Body + Send> + 'static, B: 'static> ResponseFuture<S, B> {
-    #[inline]
-    pub(super) fn new(work: Guarded<Work<S, B>>, exchange: Exchange) -> Self {
-        Self { work, exchange, reaper: Reaper::of_service::<S, Request<B>>() }
+    #[inline(always)]
+    pub(super) fn empty(site: Site) -> Self {
+        let reaper = Reaper::of_service::<S, Request<B>>();
+        Self { work: Guarded::empty(site), exchange: Exchange::default(), reaper }
     }
 }
 
@@ -81,14 +82,12 @@ where
         let cx = &mut Context::from_waker(waker);
         let poll = || this.work.as_mut().poll_step(margin, cx, Future::poll);
         let result = ready!(this.exchange.report.in_span(poll));
-        Poll::Ready(Ok(match (this.work.hand_over(), result) {
-            (Some((scope, limit)), Ok(response)) => {
-                this.exchange.conclude(response, scope, limit, this.reaper)
-            }
-            (Some((scope, limit)), Err(error)) => {
-                this.exchange.fail(Failed::New(error), scope, limit)
-            }
+        let response = match (this.work.as_mut().drop_work(), result) {
+            (Some(guard), Ok(response)) => this.exchange.conclude(response, guard, this.reaper),
+            (Some(guard), Err(error)) => this.exchange.fail(Failed::New(error), guard),
             (None, refusal) => this.exchange.refuse(refusal.err().expect("nothing was called")),
-        }))
+        };
+        this.work.finish();
+        Poll::Ready(Ok(response))
     }
 }

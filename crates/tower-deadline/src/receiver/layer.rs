@@ -28,6 +28,8 @@ pub struct ReceiverDeadlineLayer {
     settings: RouteSettings,
     /// Longest path first.
     pub(super) routes: Vec<(PathPattern, RouteSettings)>,
+    /// What the two above come to, for each route and then for the rest. Empty until it is [settled](Self::settled).
+    resolved: Vec<Resolved>,
     pub(super) dialects: Cow<'static, [Dialect]>,
     pub(super) strict: bool,
     pub(super) switch: Option<Switch>,
@@ -46,6 +48,7 @@ impl ReceiverDeadlineLayer {
             entry: Entry::new("receiver"),
             settings: RouteSettings::new(),
             routes: Vec::new(),
+            resolved: Vec::new(),
             dialects: Cow::Borrowed(&dialect::BUILT_IN),
             strict: false,
             switch: None,
@@ -210,10 +213,17 @@ impl ReceiverDeadlineLayer {
     shutdown_method!();
     name_method!("receiver");
 
+    /// The layer as its services have it.
+    pub(crate) fn settled(mut self) -> Arc<Self> {
+        let routes = self.routes.iter().enumerate().map(|(index, it)| (&it.1, Some(index)));
+        let all = routes.chain([(&self.settings, None)]);
+        self.resolved = all.map(|(own, route)| own.resolve(&self.settings, route)).collect();
+        Arc::new(self)
+    }
+
     #[inline]
-    pub(super) fn settings_for<'a>(&self, path: impl Fn() -> &'a str) -> Resolved {
-        let route = self.routes.iter().position(|(route, _)| route.covers(path()));
-        route.map_or(&self.settings, |it| &self.routes[it].1).resolve(&self.settings, route)
+    pub(super) fn settings_for<'a>(&self, path: impl Fn() -> &'a str) -> &Resolved {
+        &self.resolved[self.routes.iter().take_while(|it| !it.0.covers(path())).count()]
     }
 }
 
@@ -227,7 +237,7 @@ impl<S> Layer<S> for ReceiverDeadlineLayer {
     type Service = ReceiverDeadline<S>;
 
     fn layer(&self, inner: S) -> ReceiverDeadline<S> {
-        ReceiverDeadline { inner, layer: Arc::new(self.clone()) }
+        ReceiverDeadline { inner, layer: self.clone().settled() }
     }
 }
 

@@ -18,8 +18,8 @@ use crate::{
         error::Error,
         request::{CallInfo, HasDeadline},
     },
-    kit::{entry::Admitted, notes::Served},
-    telemetry::{log::ExpiryLog, metric::Metric, site::Site},
+    kit::{guard::Guard, notes::Served},
+    telemetry::{log::ExpiryLog, metric::Metric},
     util::sync::Mutex,
 };
 
@@ -28,27 +28,26 @@ impl ReceiverDeadlineLayer {
     #[cold]
     pub(super) fn observe<B>(
         &self,
+        (exchange, guard): (&mut Exchange, &mut Guard),
         request: &mut Request<B>,
-        exchange: &mut Exchange,
-        (site, limit): (Site, Option<(Limit, Option<Deadline>)>),
+        limit: Option<(Limit, Option<Deadline>)>,
         received: Received,
-    ) -> Result<Admitted, Error> {
+    ) -> Result<(), Error> {
         request.extensions_mut().insert(Served);
-        let admitted = self.entry.observe(site, request, Some(received))?;
-        let (ledger, caller) = (admitted.guard.scope.ledger(), exchange.caller);
+        self.entry.observe(guard, request, Some(received))?;
+        let (ledger, caller) = (guard.scope.ledger(), exchange.caller);
         let body = limit.and_then(|it| it.1);
-        let body =
-            Limit { deadline: body, arrived: caller, is_own: body != caller, ..admitted.limit() };
+        let body = Limit { deadline: body, arrived: caller, is_own: body != caller, ..guard.limit };
         match limit.zip(ledger.as_ref()) {
             Some(((limit, _), ledger)) => ledger.set_observed(limit),
-            None => site.count(Metric::ObservedRefused),
+            None => guard.limit.site.count(Metric::ObservedRefused),
         }
         let (call, log, limit) =
             (request.call_info(), self.log.clone(), Mutex::new(limit.map(|it| it.0)));
         exchange.observed = Some(Arc::new(Observed { call, log, ledger, caller, limit, body }));
         exchange.rival = None;
         exchange.report.mute();
-        Ok(admitted)
+        Ok(())
     }
 }
 

@@ -119,7 +119,6 @@ impl RouteSettings {
     }
 
     /// These settings, with those of `layer` and then the defaults in the gaps.
-    #[inline]
     pub(super) fn resolve(&self, layer: &Self, route: Option<usize>) -> Resolved {
         let mut rule = Rule::capped(self.timeout.or(layer.timeout).unwrap_or_default());
         if let Some(min_timeout) = self.min_timeout.or(layer.min_timeout) {
@@ -140,6 +139,7 @@ impl RouteSettings {
 }
 
 /// The settings in force for one request.
+#[derive(Clone, Debug)]
 pub(super) struct Resolved {
     /// The number of the route that they are from.
     pub(super) route: Option<usize>,

@@ -14,7 +14,7 @@ use tower_service::Service;
 use super::{
     envoy::{self, Progress},
     exchange::Exchange,
-    future::{ResponseFuture, Work},
+    future::{Indirect, ResponseFuture},
     layer::ReceiverDeadlineLayer,
     rival::Rival,
     route::Resolved,
@@ -38,9 +38,8 @@ use crate::{
     kit::{
         call::Call,
         detach::Detached,
-        entry::{Admitted, Entry},
-        guard::Mode,
-        guarded::Guarded,
+        entry::Entry,
+        guard::{Guard, Mode},
         notes::{Notes, Served},
     },
     telemetry::{
@@ -48,6 +47,7 @@ use crate::{
         metric::Metric,
         site::{InFlight, Site},
     },
+    util::fill,
     wire::{
         body::DeadlineBody,
         dialect::{self, MalformedHeader},
@@ -70,24 +70,18 @@ impl<S> ReceiverDeadline<S> {
     inner_accessors!();
 }
 
-/// A request that has been let in.
-struct Accepted {
-    admitted: Admitted,
-    /// Envoy's time, if that starts once a short body has been read.
-    after_upload: Option<Duration>,
-}
-
 impl ReceiverDeadlineLayer {
     #[inline(always)]
     fn open_exchange<B>(
         &self,
+        exchange: &mut Exchange,
         request: &Request<B>,
         survey: &Survey<'_>,
         settings: &Resolved,
-    ) -> (Site, Exchange) {
-        let mut responder = Responder::new(request, survey, self.custom.as_ref());
-        responder.style.expired_status = settings.expired_status;
-        let (protocol, mut site) = (responder.style.protocol, self.entry.site);
+    ) -> Site {
+        fill(&mut exchange.responder, Responder::new(request, survey, self.custom.as_ref()));
+        exchange.responder.style.expired_status = settings.expired_status;
+        let (protocol, mut site) = (exchange.responder.style.protocol, self.entry.site);
         if protocol.is_grpc() {
             site = site.target(request.uri().path());
         } else if self.label_routes {
@@ -107,37 +101,33 @@ impl ReceiverDeadlineLayer {
             && request.version() == Version::HTTP_2
             && survey.shortest().is_some();
         let told = (self.on_timeout.as_ref(), ExpiryLog::is_on().then_some(&self.log));
-        let mut exchange = Exchange {
-            responder,
-            caller: None,
-            timeout_body: !settings.rule.head_only,
-            has_envoy: survey.envoy.is_some(),
-            is_head: request.method() == Method::HEAD,
-            rival: has_rival.then(|| Box::new(Rival::new())),
-            report: Report::new(site, told, || request.call_info(), span),
-            observed: None,
-        };
+        exchange.timeout_body = !settings.rule.head_only;
+        exchange.has_envoy = survey.envoy.is_some();
+        exchange.is_head = request.method() == Method::HEAD;
+        exchange.rival = has_rival.then(|| Box::new(Rival::new()));
+        fill(&mut exchange.report, Report::new(site, told, || request.call_info(), span));
         exchange.report.in_flight = InFlight::at(site);
-        (site, exchange)
+        site
     }
 
-    /// Reads the request's headers, and lets it in or refuses it.
+    /// Reads the request's headers into an empty `exchange` and `guard`, and lets it in or refuses it. It gives
+    /// Envoy's time, if that starts once a short body has been read.
     #[inline(always)]
     fn receive<B: 'static>(
         &self,
+        (exchange, guard): (&mut Exchange, &mut Guard),
         request: &mut Request<B>,
         settings: &Resolved,
-    ) -> (Exchange, Result<Accepted, BoxError>) {
+    ) -> Result<Option<Duration>, BoxError> {
         let is_on = self.switch.as_ref().is_none_or(Switch::is_on);
         let obeys = settings.inherit && is_on;
         let mut survey = Survey::of(request.headers(), if obeys { &self.dialects } else { &[] });
-        let ((site, mut exchange), now) =
-            (self.open_exchange(request, &survey, settings), Moment::now());
+        let (site, now) = (self.open_exchange(exchange, request, &survey, settings), Moment::now());
         let refusal =
             survey.malformed.take().and_then(|it| self.malformed(*it, site, &exchange.report));
         let is_malformed = refusal.is_some();
         if let Some(header) = refusal.filter(|_| !self.observe_only) {
-            return (exchange, Err(header));
+            return Err(header);
         }
         if let Some((time, _)) = survey.shortest() {
             site.count(Metric::Received);
@@ -170,9 +160,9 @@ impl ReceiverDeadlineLayer {
         received.is_switched_off = !is_on;
         if self.observe_only {
             let limit = limit.ok().filter(|_| !is_malformed);
-            let admitted = self.observe(request, &mut exchange, (site, limit), received);
-            let accepted = admitted.map(|admitted| Accepted { admitted, after_upload: None });
-            return (exchange, accepted.map_err(Into::into));
+            guard.limit.site = site;
+            self.observe((exchange, guard), request, limit, received)?;
+            return Ok(None);
         }
         let priority = match has_priority {
             true => grant_priority(request.headers_mut(), settings, obeys),
@@ -181,30 +171,27 @@ impl ReceiverDeadlineLayer {
         if !obeys {
             dialect::strip(request.headers_mut(), &self.dialects);
         }
-        let admitted = limit.and_then(|limit| {
-            store(request.extensions_mut(), limit.0.deadline);
-            request.extensions_mut().insert(Served);
-            self.entry.accept(request, limit, !settings.inherit, priority, Some(received))
-        });
-        exchange.report.account_for(admitted.as_ref().ok().map(|it| &it.guard.scope));
-        let accepted = match admitted {
-            Ok(mut admitted) => {
-                if settings.rule.min_timeout.is_none() || settings.run_to_end {
-                    admitted.guard.mode = Mode::UnpolledUnchecked;
-                }
-                Ok(Accepted {
-                    admitted,
-                    after_upload: envoy
-                        .filter(|it| it.1 == Progress::Short)
-                        .map(|it| Duration::from_nanos(it.0)),
-                })
+        let admitted = match limit {
+            Ok(limit) => {
+                store(request.extensions_mut(), limit.0.deadline);
+                request.extensions_mut().insert(Served);
+                self.entry.accept(
+                    guard,
+                    request,
+                    limit,
+                    !settings.inherit,
+                    priority,
+                    Some(received),
+                )
             }
-            Err(error) => {
-                exchange.report.failed(&error);
-                Err(error.into())
-            }
+            Err(error) => Err(error),
         };
-        (exchange, accepted)
+        exchange.report.account_for(admitted.is_ok().then_some(&guard.scope));
+        admitted.inspect_err(|error| exchange.report.failed(error))?;
+        if settings.rule.min_timeout.is_none() || settings.run_to_end {
+            guard.mode = Mode::UnpolledUnchecked;
+        }
+        Ok(envoy.filter(|it| it.1 == Progress::Short).map(|it| Duration::from_nanos(it.0)))
     }
 
     /// Reports `header`, and gives the refusal if it earns one.
@@ -221,20 +208,19 @@ impl ReceiverDeadlineLayer {
         &self,
         service: &mut S,
         mut request: Request<B>,
-        Accepted { admitted, after_upload }: Accepted,
+        (site, after_upload): (Site, Option<Duration>),
         settings: &Resolved,
-    ) -> Guarded<Work<S, B>>
+    ) -> Result<Indirect<S::Response>, Error>
     where
         S: Service<Request<B>, Error: Into<BoxError>, Response: Send, Future: Send>,
         S: Clone + Send + 'static,
         B: Send + 'static,
     {
-        let (mut guard, runs_to_end) = (admitted.guard, settings.run_to_end);
-        let site = guard.limit.site;
+        let runs_to_end = settings.run_to_end;
         if runs_to_end {
             Notes::write(&mut request, |notes| notes.runs_to_end = true);
         }
-        let work = guard.scope.enter(|| match after_upload {
+        match after_upload {
             Some(time) => {
                 let call = call_after_upload(
                     service.clone(),
@@ -249,10 +235,11 @@ impl ReceiverDeadlineLayer {
                 }
             }
             None => self
-                .detach(site, settings, || Call::start_as(true, service, request, site))
+                .detach(site, settings, || {
+                    Call::start_as(true, service, request, site, |call| call)
+                })
                 .map(Either::Left),
-        });
-        work.map_or_else(Guarded::refused, |work| Guarded::new(Either::Right(work), guard))
+        }
     }
 
     /// Starts a handler that runs to its end, in the current context.
@@ -327,19 +314,26 @@ where
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
         let Self { inner, layer } = self;
         let settings = layer.settings_for(|| request.uri().path());
-        let (exchange, accepted) = layer.receive(&mut request, &settings);
-        let work = match accepted {
-            Ok(Accepted { admitted, after_upload: None })
-                if !settings.run_to_end || layer.observe_only =>
-            {
-                let (site, _entered) = (admitted.guard.limit.site, exchange.report.enter());
-                admitted.run(|| Either::Left(Call::start_as(true, inner, request, site)))
+        let mut future = ResponseFuture::empty(layer.entry.site);
+        let (exchange, (guard, work)) = (&mut future.exchange, future.work.parts());
+        let refusal = match layer.receive((exchange, guard), &mut request, settings) {
+            Ok(after_upload) => {
+                let (site, _span, _scope) =
+                    (guard.limit.site, exchange.report.enter(), guard.scope.entered());
+                if after_upload.is_none() && (!settings.run_to_end || layer.observe_only) {
+                    Call::start_as(true, inner, request, site, |it| {
+                        fill(work, Some(Either::Left(it)))
+                    });
+                    None
+                } else {
+                    let started =
+                        layer.start_indirectly(inner, request, (site, after_upload), settings);
+                    started.map(|it| *work = Some(Either::Right(it))).err().map(Into::into)
+                }
             }
-            Ok(accepted) => exchange
-                .report
-                .in_span(|| layer.start_indirectly(inner, request, accepted, &settings)),
-            Err(error) => Guarded::refused(error),
+            Err(error) => Some(error),
         };
-        ResponseFuture::new(work, exchange)
+        refusal.into_iter().for_each(|error| future.work.refuse(error));
+        future
     }
 }

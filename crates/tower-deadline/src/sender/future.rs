@@ -123,9 +123,9 @@ where
             Some(exchange) => exchange.report.in_span(poll),
             None => poll(),
         });
-        let (Some((mut scope, limit)), Some(exchange)) =
-            (this.call.hand_over(), this.exchange.take())
-        else {
+        let call = this.call.as_mut().drop_work().map(|it| (mem::take(&mut it.scope), it.limit));
+        this.call.finish();
+        let (Some((mut scope, limit)), Some(exchange)) = (call, this.exchange.take()) else {
             return Poll::Ready(Err(result.err().expect("nothing was sent")));
         };
         if exchange.says_expired(&result, limit.since)

@@ -15,7 +15,7 @@ use crate::{
     deadline::{clock::Moment, request::HasDeadline, sources::BoxError},
     kit::report::Report,
     kit::{
-        entry::Admitted,
+        guard::Guard,
         guarded::Guarded,
         notes::{Notes, Streaming},
         readiness::Readiness,
@@ -125,13 +125,13 @@ where
             });
         }
         let unlimited = Limit::inherited(entry.site, None, Moment::now());
-        let erased = entry.accept(&mut request, (unlimited, None), true, None, None).and_then(
-            |Admitted { mut guard }| {
-                let scope = guard.scope.enter(Scope::erased);
-                let detached = detacher.spawn(entry.site, scope, || self.inner.call(request))?;
-                Ok(Guarded::new(Either::Right(detached), guard))
-            },
-        );
+        let mut guard = Guard::empty(entry.site);
+        let accepted = entry.accept(&mut guard, &mut request, (unlimited, None), true, None, None);
+        let erased = accepted.and_then(|()| {
+            let scope = guard.scope.enter(Scope::erased);
+            let detached = detacher.spawn(entry.site, scope, || self.inner.call(request))?;
+            Ok(Guarded::new(Either::Right(detached), guard))
+        });
         UncheckedFuture {
             inner: ResponseFuture::unreported(erased.unwrap_or_else(Guarded::refused)),
         }

@@ -14,3 +14,17 @@ pub trait Sealed {}
 /// its own as the parameter. No other crate can name it.
 #[derive(Debug)]
 pub struct Seal;
+
+/// Runs `work` out of line, which keeps the usual path short.
+#[cold]
+#[inline(never)]
+pub(crate) fn rarely<T>(work: impl FnOnce() -> T) -> T {
+    work()
+}
+
+/// Puts `value` in a `place` that owns nothing. An assignment would look for something to drop, and
+/// copy `value` aside meanwhile.
+#[inline(always)]
+pub(crate) fn fill<T>(place: &mut T, value: T) {
+    std::mem::forget(std::mem::replace(place, value));
+}

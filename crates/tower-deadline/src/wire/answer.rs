@@ -81,7 +81,7 @@ pub(crate) fn set_marker<B>(response: &mut Response<B>, style: Style, is_callers
 }
 
 /// How a caller expects to be told of an error.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Style {
     pub(crate) protocol: Protocol,
     /// Its deadline came in userver's dialect.

@@ -1,6 +1,6 @@
 //! The request headers that say how much time is left.
 
-use std::{error::Error, fmt, mem, time::Duration};
+use std::{error::Error, fmt, ptr, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -112,7 +112,7 @@ impl Dialect {
     }
 
     /// The same in nanoseconds.
-    #[inline]
+    #[inline(always)]
     pub(super) fn parse(&self, value: &[u8]) -> Option<Option<u64>> {
         let value = value.trim_ascii();
         let (count, unit) = match self {
@@ -200,14 +200,16 @@ fn dialect_of<'a>(name: &HeaderName, extra: &'a [Dialect]) -> Option<&'a Dialect
 }
 
 /// The one of `dialects` that a server reads from a header of this name.
-#[inline]
+#[inline(always)]
 pub(super) fn incoming<'a>(name: &HeaderName, dialects: &'a [Dialect]) -> Option<&'a Dialect> {
-    let named = dialect_of(name, dialects)?;
-    let is_read = |it: &&Dialect| match it {
-        Dialect::Custom(_) | Dialect::Envoy => it.incoming_header() == name,
-        _ => mem::discriminant(*it) == mem::discriminant(named),
-    };
-    dialects.iter().find(is_read)
+    match ptr::eq(dialects, &BUILT_IN) {
+        true => dialect_of(name, &[]).filter(|_| name.as_str() != TO_ENVOY),
+        false => among(name, dialects),
+    }
+}
+
+fn among<'a>(name: &HeaderName, dialects: &'a [Dialect]) -> Option<&'a Dialect> {
+    dialect_of(name, dialects).and_then(|_| dialects.iter().find(|it| it.incoming_header() == name))
 }
 
 /// The deadline headers that are present, whether built in or in `extra`.

@@ -29,8 +29,9 @@ pub(crate) mod code {
 }
 
 /// The protocol on top of HTTP.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Protocol {
+    #[default]
     Http,
     Grpc,
     GrpcWeb,
@@ -48,7 +49,7 @@ impl Protocol {
     }
 
     /// The one with this `content_type`. Failing that, it depends on whether any header is Connect's.
-    #[inline]
+    #[inline(always)]
     pub(super) fn named(
         content_type: Option<&HeaderValue>,
         is_connect: impl FnOnce() -> bool,

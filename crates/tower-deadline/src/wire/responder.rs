@@ -61,6 +61,7 @@ impl Failed {
 }
 
 /// What has to be remembered of a request in order to answer it with an error.
+#[derive(Default)]
 pub(crate) struct Responder {
     pub(crate) style: Style,
     echo: Option<Box<HeaderValue>>,
@@ -70,7 +71,7 @@ pub(crate) struct Responder {
 }
 
 impl Responder {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new<B>(
         request: &Request<B>,
         survey: &Survey<'_>,

@@ -20,7 +20,10 @@ use self::{
     watch::Watch,
     watched::Watched,
 };
-use crate::{deadline::sources::BoxError, wire::protocol::Protocol};
+use crate::{
+    deadline::{Deadline, sources::BoxError},
+    wire::protocol::Protocol,
+};
 
 pin_project! {
     /// The body of a response that came through a receiver, a sender or an error layer.
@@ -65,7 +68,7 @@ impl<B> DeadlineBody<B> {
 
 impl<B: Body> DeadlineBody<B> {
     /// Puts the body of `response` under `watch`, to end as `protocol` ends a failed stream.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn watch(
         mut response: Response<B>,
         mut watch: Watch,
@@ -78,16 +81,22 @@ impl<B: Body> DeadlineBody<B> {
         }
         watch.end_as(protocol, &mut response);
         let is_short = response.body().size_hint().upper().is_some_and(|size| size <= SHORT);
-        let reap_at = watch.deadline().filter(|_| !is_short || watch.is_observed());
-        response.map(|body| {
-            let kind = match reap_at {
-                Some(at) => Kind::Reaped {
-                    body: reaper.start(Watched::new(Response::new(body), Some(watch)), at),
-                },
-                None => Kind::Inline { body: Watched::new(body, Some(watch)) },
-            };
-            Self { kind }
-        })
+        match watch.deadline().filter(|_| !is_short || watch.is_observed()) {
+            Some(at) => Self::reaped(response, watch, at, reaper),
+            None => response
+                .map(|body| Self { kind: Kind::Inline { body: Watched::new(body, Some(watch)) } }),
+        }
+    }
+
+    #[inline(never)]
+    fn reaped(
+        response: Response<B>,
+        watch: Watch,
+        at: Deadline,
+        reaper: &Reaper<Response<B>>,
+    ) -> Response<Self> {
+        let start = |body| reaper.start(Watched::new(Response::new(body), Some(watch)), at);
+        response.map(|body| Self { kind: Kind::Reaped { body: start(body) } })
     }
 }
 
@@ -111,7 +120,7 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> Body for DeadlineBody<B> {
                 Poll::Ready((!message.is_empty()).then(|| Ok(Frame::data(mem::take(message)))))
             }
             KindProj::Inline { body } => body.poll_frame(cx),
-            KindProj::Reaped { body } => body.lock().as_mut().poll_frame(cx),
+            KindProj::Reaped { body } => body.poll_frame(cx),
         }
     }
 

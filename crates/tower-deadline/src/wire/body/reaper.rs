@@ -3,16 +3,21 @@
 use std::{
     pin::Pin,
     sync::{Arc, MutexGuard, Weak},
-    task::{Context, Wake, Waker},
+    task::{Context, Poll, Wake, Waker},
     time::Duration,
 };
 
+use bytes::Bytes;
 use http_body::Body;
 use tokio::runtime::Handle;
 use tower_service::Service;
 
-use super::watched::Watched;
-use crate::{context::timer::Timer, deadline::Deadline, util::sync::Mutex};
+use super::watched::{Polled, Watched};
+use crate::{
+    context::timer::Timer,
+    deadline::{Deadline, sources::BoxError},
+    util::sync::Mutex,
+};
 
 type Shared<B> = Mutex<Pin<Box<Watched<B>>>>;
 
@@ -63,6 +68,13 @@ pub(super) struct Reaped<B> {
 impl<B> Reaped<B> {
     pub(super) fn lock(&self) -> MutexGuard<'_, Pin<Box<Watched<B>>>> {
         self.body.lock()
+    }
+}
+
+impl<B: Body<Data = Bytes, Error: Into<BoxError>>> Reaped<B> {
+    #[inline(never)]
+    pub(super) fn poll_frame(&self, cx: &mut Context<'_>) -> Poll<Polled> {
+        self.lock().as_mut().poll_frame(cx)
     }
 }
 

@@ -2,7 +2,6 @@
 
 use std::{
     mem,
-    pin::Pin,
     task::{Context, Poll, Waker, ready},
     time::Duration,
 };
@@ -32,7 +31,7 @@ use crate::{
     },
     kit::report::Report,
     telemetry::site::Site,
-    util::sync::register,
+    util::{rarely, sync::register},
     wire::{answer::Failure, envelope::Envelopes, protocol::Protocol, transport},
 };
 
@@ -92,7 +91,7 @@ impl Watch {
     }
 
     /// Adds `observers`, and the longest wait for one frame.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add(&mut self, observers: Observers, idle: Option<(Duration, Site)>) {
         if !observers.is_empty() || idle.is_some() {
             self.waits = Some(Box::new(Waits { observers, idle, ..Waits::default() }));
@@ -100,7 +99,7 @@ impl Watch {
     }
 
     /// Takes note of how much a server will write of `response`, to a request that `is_head` or is not.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn owe(&mut self, response: &Response<impl Body>, is_head: bool) {
         let declared = || response.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
         self.owed = match is_head || matches!(response.status().as_u16(), 204 | 304) {
@@ -163,57 +162,59 @@ impl Watch {
         self.protocol == Protocol::Grpc
     }
 
-    /// The next frame of `body`, or an error once a limit has run out.
+    /// Before a poll of the body: whether that starts its work, or an error if it is too late for that.
     #[inline]
-    pub(super) fn poll<B>(
-        &mut self,
-        mut body: Pin<&mut B>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>>
-    where
-        B: Body<Data = Bytes, Error: Into<BoxError>>,
-    {
+    pub(super) fn start(&mut self) -> Result<bool, BoxError> {
         let starts_work = mem::take(&mut self.is_unpolled) && self.is_work();
-        let is_late = |deadline: Option<Deadline>| deadline.is_some_and(Deadline::is_expired);
-        if starts_work && is_late(self.deadline()) {
-            return Poll::Ready(Some(Err(self.expired())));
+        if starts_work && self.is_late() { Err(self.expired()) } else { Ok(starts_work) }
+    }
+
+    #[inline]
+    fn is_late(&self) -> bool {
+        self.deadline().is_some_and(Deadline::is_expired)
+    }
+
+    /// Lets `data` pass, unless a limit has run out. A body that `is_whole` in it was let start just now.
+    #[inline]
+    pub(super) fn pass(
+        &mut self,
+        data: &Bytes,
+        is_whole: bool,
+        cx: &Context<'_>,
+    ) -> Result<(), BoxError> {
+        self.check_shutdown(cx)?;
+        if is_whole {
+            return Ok(());
         }
-        let frame = self.scope.enter(|| body.as_mut().poll_frame(cx));
-        // The end of a body counts even when it is read late, since nothing was lost.
-        let frame = match frame.map_err(Into::into) {
-            Poll::Ready(Some(Ok(frame))) if frame.is_data() => Some(frame),
-            Poll::Ready(Some(Err(error))) if self.is_echo(&error) => None,
-            Poll::Ready(end) => return Poll::Ready(end),
-            Poll::Pending => None,
-        };
-        if self.scope.poll_abandoned(cx).is_ready() {
-            let closed = Error::raised(ErrorKind::Closed, self.limit.site.name());
-            return Poll::Ready(Some(Err(closed.into())));
+        if self.is_late() {
+            return Err(self.expired());
         }
-        Poll::Ready(Some(match frame {
-            None => Err(ready!(self.poll_limits(cx))),
-            Some(_) if is_late(self.deadline()) => Err(self.expired()),
-            Some(frame) => {
-                self.waits.iter_mut().for_each(|it| (it.awaited_since, it.reader) = (None, None));
-                let len = frame.data_ref().map_or(0, |data| data.len() as u64);
-                self.owed = self.owed.saturating_sub(len);
-                if let Some(data) = frame.data_ref().filter(|_| self.protocol.has_envelopes()) {
-                    self.envelopes.advance(data);
-                }
-                Ok(frame)
-            }
-        }))
+        self.waits.iter_mut().for_each(|it| (it.awaited_since, it.reader) = (None, None));
+        self.owed = self.owed.saturating_sub(data.len() as u64);
+        if self.protocol.has_envelopes() {
+            self.envelopes.advance(data);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn check_shutdown(&mut self, cx: &Context<'_>) -> Result<(), BoxError> {
+        let closed = || Error::raised(ErrorKind::Closed, self.limit.site.name()).into();
+        if self.scope.poll_abandoned(cx).is_ready() { Err(rarely(closed)) } else { Ok(()) }
     }
 
     /// Whether `error` is a peer's reset of the stream for the deadline that has just passed.
-    fn is_echo(&self, error: &BoxError) -> bool {
-        self.deadline().is_some_and(Deadline::is_expired)
+    pub(super) fn is_echo(&self, error: &BoxError) -> bool {
+        self.is_late()
             && Error::find(error).is_none()
             && find_source::<hyper::Error>(&**error).is_some()
     }
 
     /// Ready with an error once the reader has waited for as long as it may.
-    fn poll_limits(&mut self, cx: &mut Context<'_>) -> Poll<BoxError> {
+    pub(super) fn poll_limits(&mut self, cx: &mut Context<'_>) -> Poll<BoxError> {
+        if let Err(closed) = self.check_shutdown(cx) {
+            return Poll::Ready(closed);
+        }
         let (now, deadline, waits) =
             (Moment::now(), self.deadline(), self.waits.get_or_insert_default());
         let since = *waits.awaited_since.get_or_insert(now);

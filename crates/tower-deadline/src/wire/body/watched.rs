@@ -6,13 +6,14 @@ use std::{
 };
 
 use bytes::Bytes;
+use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
 use super::watch::Watch;
 use crate::deadline::sources::BoxError;
 
-type Polled = Option<Result<Frame<Bytes>, BoxError>>;
+pub(super) type Polled = Option<Result<Frame<Bytes>, BoxError>>;
 
 pin_project! {
     pub(super) struct Watched<B> {
@@ -38,12 +39,21 @@ pin_project! {
     }
 }
 
+/// The body has come to its own end.
+#[inline]
+fn end(watch: &mut Option<Watch>, trailers: Option<&HeaderMap>) {
+    watch.iter_mut().for_each(|it| it.complete(trailers));
+    *watch = None;
+}
+
 impl<B> Watched<B> {
+    #[inline(always)]
     pub(super) fn new(body: B, watch: Option<Watch>) -> Self {
         Self { inner: Some(body), watch, last: None }
     }
 
     /// Drops the body, and gives what ends the stream in its place.
+    #[cold]
     fn fail(self: Pin<&mut Self>, error: BoxError) -> Polled {
         let mut this = self.project();
         let watch = this.watch.take()?;
@@ -66,12 +76,12 @@ impl<B: Body> Watched<B> {
             true => Poll::Pending,
             false => watch.scope.enter(|| inner.poll_frame(cx)),
         };
-        let end = match next {
+        let ending = match next {
             Poll::Ready(None) => Some(None),
             Poll::Ready(Some(Ok(frame))) => frame.into_trailers().ok().map(Some),
             Poll::Ready(Some(Err(_))) | Poll::Pending => None,
         };
-        let last = match end {
+        let last = match ending {
             Some(trailers) => {
                 watch.complete(trailers.as_ref());
                 this.inner.set(None);
@@ -97,6 +107,7 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> Body for Watched<B> {
     type Data = Bytes;
     type Error = BoxError;
 
+    #[inline(always)]
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Polled> {
         let this = self.as_mut().project();
         let Some(mut inner) = this.inner.as_pin_mut() else {
@@ -105,15 +116,36 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> Body for Watched<B> {
         let Some(watch) = this.watch else {
             return inner.poll_frame(cx).map_err(Into::into);
         };
-        Poll::Ready(match ready!(watch.poll(inner.as_mut(), cx)) {
-            Some(Ok(frame)) if frame.is_data() && !inner.is_end_stream() => Some(Ok(frame)),
-            Some(Err(error)) => self.fail(error),
-            last => {
-                watch.complete(last.iter().flatten().find_map(Frame::trailers_ref));
-                *this.watch = None;
-                last
+        let has_just_started = match watch.start() {
+            Ok(starts) => starts,
+            Err(error) => return Poll::Ready(self.fail(error)),
+        };
+        // The end of a body counts even when it is read late, since nothing was lost.
+        let error = match watch.scope.enter(|| inner.as_mut().poll_frame(cx)) {
+            Poll::Ready(Some(Ok(frame))) => {
+                let is_last = !frame.is_data() || inner.is_end_stream();
+                let pass = |data| watch.pass(data, has_just_started && is_last, cx);
+                match frame.data_ref().map_or(Ok(()), pass) {
+                    Ok(()) => {
+                        if is_last {
+                            end(this.watch, frame.trailers_ref());
+                        }
+                        return Poll::Ready(Some(Ok(frame)));
+                    }
+                    Err(error) => error,
+                }
             }
-        })
+            Poll::Ready(None) => {
+                end(this.watch, None);
+                return Poll::Ready(None);
+            }
+            Poll::Ready(Some(Err(error))) => match error.into() {
+                error if watch.is_echo(&error) => ready!(watch.poll_limits(cx)),
+                error => error,
+            },
+            Poll::Pending => ready!(watch.poll_limits(cx)),
+        };
+        Poll::Ready(self.fail(error))
     }
 
     fn is_end_stream(&self) -> bool {
