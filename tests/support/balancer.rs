@@ -69,6 +69,11 @@ impl Balancer {
         self.state.hides_check.store(true, SeqCst);
     }
 
+    /// Undoes [`Self::hide_check`].
+    pub fn show_check(&self) {
+        self.state.hides_check.store(false, SeqCst);
+    }
+
     /// Gives clients cancel keys that are not the servers', as a pooler does.
     pub fn use_own_keys(&self) {
         self.state.has_own_keys.store(true, SeqCst);

@@ -11,7 +11,7 @@ use tokio::{
 };
 use tokio_postgres::CancelToken;
 
-use crate::check::{EXIT, INTERVAL};
+use crate::check::INTERVAL;
 
 /// A statement that ends within this of its expiry is cheaper to wait for than a new connection.
 pub(crate) const AFTER_EXPIRY: Duration = Duration::from_millis(10);
@@ -21,6 +21,8 @@ pub(crate) const AFTER_DROP: Duration = Duration::from_millis(40);
 /// are repeated. Each try is given twice as long as the last, about 13 s in all.
 const FIRST_TRY: Duration = Duration::from_millis(100);
 const TRIES: u32 = 7;
+/// The time that a server process needs to exit, once it has seen its socket close.
+const EXIT: Duration = Duration::from_millis(30);
 /// The wait for a rollback, which no statement is holding up.
 const PATIENCE: Duration = Duration::from_secs(5);
 

@@ -10,41 +10,86 @@ use tokio_postgres::{
 
 use crate::{
     Error, Sql,
-    session::{Position, Session},
+    session::{Answer, Position, Session},
 };
 
 type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 
-/// The methods that a client and a transaction both have, for a type with `inner()`, `POSITION` and
-/// `session`. Each is marked with whether it prepares its text outside the cache.
+/// The methods that a client and a transaction both have, for a type with `inner()`, `driver()`, `POSITION`
+/// and `session`.
 macro_rules! statements {
     () => {
-        statements! {
-            true query(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Vec<Row>;
-            true query_one(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Row;
-            true query_opt(statement: &(impl Sql + ?Sized), params: Params<'_>) -> Option<Row>;
-            false query_typed(query: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row>;
-            true execute(statement: &(impl Sql + ?Sized), params: Params<'_>) -> u64;
-            true prepare(query: &str) -> Statement;
-            true prepare_typed(query: &str, types: &[Type]) -> Statement;
-            false prepare_cached(query: &str) -> Statement;
-            false prepare_typed_cached(query: &str, types: &[Type]) -> Statement;
-            false batch_execute(query: &str) -> ();
-            false simple_query(query: &str) -> Vec<SimpleQueryMessage>;
+        statements!(@either query, query_typed -> Vec<Row>);
+        statements!(@either query_one, query_typed_one -> Row);
+        statements!(@either query_opt, query_typed_opt -> Option<Row>);
+        statements!(@either execute, execute_typed -> u64);
+        statements!(@text query_typed(params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row>);
+        statements!(@text batch_execute() -> ());
+        statements!(@text simple_query() -> Vec<SimpleQueryMessage>);
+        statements!(@prepare prepare(), false);
+        statements!(@prepare prepare_typed(types), false);
+        statements!(@prepare prepare_cached(), true);
+        statements!(@prepare prepare_typed_cached(types), true);
+
+        async fn send<T>(&self, is_query: bool, work: impl Future<Output = Answer<T>>) -> Answer<T> {
+            let work = self.session.limit(self.driver(), Self::POSITION, is_query, work);
+            self.session.request(Self::POSITION, work).await
+        }
+
+        async fn send_prepare(&self, work: impl Future<Output = Answer<Statement>>, was_cached: impl FnOnce() -> bool) -> Answer<Statement> {
+            let work = self.session.limit(self.driver(), Self::POSITION, false, work);
+            self.session.prepare(Self::POSITION, work, was_cached).await
         }
     };
-    ($($is_loose:literal $name:ident($sql:ident: $sql_type:ty $(, $argument:ident: $type:ty)*) -> $output:ty;)+) => {$(
+    (@either $name:ident, $typed:ident -> $output:ty) => {
         #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
-        pub async fn $name(&self, $sql: $sql_type $(, $argument: $type)*) -> Result<$output, Error> {
-            if let Some(text) = $sql.__text() {
-                self.session.note(text);
-                if $is_loose {
-                    self.session.loosen();
+        pub async fn $name(&self, statement: &(impl Sql + ?Sized), params: Params<'_>) -> Result<$output, Error> {
+            let (session, driver, text) = (&self.session, self.driver(), statement.__text());
+            let is_query = text.map_or_else(|| session.link.has_only_queries(), |it| session.note(it));
+            let Some(text) = text.filter(|_| !session.link.is_direct) else {
+                return session.call(self.send(is_query, driver.$name(statement, params))).await;
+            };
+            // The driver's rows would keep a named statement, and send its close whenever they are dropped.
+            // So that one only finds the types, and is closed first.
+            session.call(Box::pin(async {
+                let named = self.send_prepare(driver.prepare(text), || false).await?;
+                if named.params().len() != params.len() {
+                    // The driver has the error for this.
+                    return self.send(false, driver.$name(&named, params)).await;
                 }
-            }
-            self.session.run(Self::POSITION, self.inner().$name($sql $(, $argument)*)).await
+                let typed: Vec<_> = params.iter().copied().zip(named.params().to_vec()).collect();
+                drop(named);
+                session.barrier(driver, Self::POSITION).await?;
+                self.send(is_query, driver.$typed(text, &typed)).await
+            })).await
         }
-    )+};
+    };
+    (@text $name:ident($($params:ident: $type:ty)?) -> $output:ty) => {
+        #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
+        pub async fn $name(&self, query: &str $(, $params: $type)?) -> Result<$output, Error> {
+            let work = self.driver().$name(query $(, $params)?);
+            self.session.call(self.send(self.session.note(query), work)).await
+        }
+    };
+    (@prepare $name:ident($($types:ident)?), $is_cached:literal) => {
+        #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
+        pub async fn $name(&self, query: &str $(, $types: &[Type])?) -> Result<Statement, Error> {
+            let (session, cache) = (&self.session, &self.inner().statement_cache);
+            session.link.note_prepared(session.note(query));
+            session.call(async {
+                let size = cache.size();
+                let was_cached = || $is_cached && cache.size() == size;
+                let statement = self.send_prepare(self.inner().$name(query $(, $types)?), was_cached).await?;
+                if !$is_cached {
+                    session.link.keep(&statement);
+                }
+                if !was_cached() {
+                    session.barrier(self.driver(), Self::POSITION).await?;
+                }
+                Ok(statement)
+            }).await
+        }
+    };
 }
 
 /// A pooled connection. Dropping it returns the connection to the pool, once that is clean.
@@ -66,6 +111,10 @@ impl Client {
         self.connection.as_ref().expect("present until the drop")
     }
 
+    fn driver(&self) -> &tokio_postgres::Client {
+        self.inner()
+    }
+
     const POSITION: Position = Position::Alone;
 
     statements!();
@@ -80,8 +129,8 @@ impl Client {
     {
         self.session.roll_back_at_end();
         let work = async { work(self.inner()).await };
-        self.session.loosen();
-        self.session.run(Position::Alone, work).await
+        self.session.link.loosen();
+        self.session.call(self.send(false, work)).await
     }
 
     /// Begins a transaction, which is rolled back if it is dropped.
@@ -148,13 +197,14 @@ impl<'a> TransactionBuilder<'a> {
         if let Some(deferrable) = self.deferrable {
             builder = builder.deferrable(deferrable);
         }
-        let Session { pool, link, .. } = self.session;
-        let inner = self.session.run(Position::Alone, builder.start()).await?;
+        let session @ Session { pool, link, .. } = self.session;
+        let inner = session.call(session.request(Position::Alone, builder.start())).await?;
+        session.enter();
         // Inside a transaction, a pooler cannot part the check from the statements.
         if let Some(sql) = (!link.is_direct).then(|| pool.shared.check.sql("LOCAL")).flatten() {
-            self.session.run(Position::Within, inner.batch_execute(&sql)).await?;
+            session.call(session.request(Position::Within, inner.batch_execute(&sql))).await?;
         }
-        Ok(Transaction { inner, session: self.session })
+        Ok(Transaction { inner, session, end: Position::Last })
     }
 }
 
@@ -162,11 +212,17 @@ impl<'a> TransactionBuilder<'a> {
 pub struct Transaction<'a> {
     inner: deadpool_postgres::Transaction<'a>,
     session: &'a Session,
+    /// Where its commit or rollback stands.
+    end: Position,
 }
 
 impl<'a> Transaction<'a> {
     fn inner(&self) -> &deadpool_postgres::Transaction<'a> {
         &self.inner
+    }
+
+    fn driver(&self) -> &tokio_postgres::Client {
+        self.inner.client()
     }
 
     const POSITION: Position = Position::Within;
@@ -181,26 +237,28 @@ impl<'a> Transaction<'a> {
     where
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
-        self.session.loosen();
+        self.session.link.loosen();
         let work = async { work(&self.inner).await };
-        self.session.run(Position::Within, work).await
+        self.session.call(self.send(false, work)).await
     }
 
     /// Begins a nested transaction, by a savepoint.
     pub async fn transaction(&mut self) -> Result<Transaction<'_>, Error> {
-        let inner = self.session.run(Position::Within, self.inner.transaction()).await?;
-        Ok(Transaction { inner, session: self.session })
+        let session = self.session;
+        let inner =
+            session.call(session.request(Position::Within, self.inner.transaction())).await?;
+        Ok(Transaction { inner, session, end: Position::Within })
     }
 
     /// Commits, or rolls back if the deadline has expired already. If it expires while the commit
     /// is under way, the transaction may have been committed or not.
     pub async fn commit(self) -> Result<(), Error> {
-        self.session.run(Position::Within, self.inner.commit()).await
+        self.session.call(self.session.request(self.end, self.inner.commit())).await
     }
 
     /// Rolls back. That happens even if the deadline leaves no time to wait for it.
     pub async fn rollback(self) -> Result<(), Error> {
-        self.session.run(Position::Within, self.inner.rollback()).await
+        self.session.call(self.session.request(self.end, self.inner.rollback())).await
     }
 }
 

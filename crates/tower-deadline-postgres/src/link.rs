@@ -3,15 +3,20 @@
 use std::{
     collections::HashMap,
     sync::{
-        Arc, Mutex, PoisonError, Weak,
+        Arc, Mutex, MutexGuard, PoisonError, Weak,
         atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
 };
 
 use deadpool_postgres::{Object, ObjectId, StatementCache};
-use tokio_postgres::{Client, Error, SimpleQueryMessage};
+use futures_util::future::join;
+use tokio_postgres::{Client, Error, SimpleQueryMessage, Statement};
 
 use crate::{check::Check, key};
+
+/// The most prepared statements that are kept for one connection. With half as many it is replaced, so
+/// each checkout has room for the other half.
+const KEPT: usize = 256;
 
 /// What is known about one connection, across its checkouts.
 pub(crate) struct Link {
@@ -20,9 +25,13 @@ pub(crate) struct Link {
     pub(crate) is_direct: bool,
     /// The server can end a statement whose socket has closed.
     pub(crate) has_check: bool,
-    /// A prepared statement may exist outside the cache. The driver sends its close when the last of its
+    /// A prepared statement may exist outside the cache and `kept`. The driver sends its close when the last of its
     /// rows is dropped, which can be at any time, also during a later checkout.
-    pub(crate) is_loose: AtomicBool,
+    is_loose: AtomicBool,
+    /// Behind a pooler, the statements from `prepare`, so that their closes are never sent.
+    kept: Mutex<Vec<Statement>>,
+    /// Something other than a query has been prepared. A prepared statement does not give its text out.
+    has_others: AtomicBool,
     /// The checkouts that were seen here. Any others were made on the inner pool.
     checkouts: AtomicUsize,
     /// It is dropped with its connection.
@@ -30,6 +39,34 @@ pub(crate) struct Link {
 }
 
 impl Link {
+    pub(crate) fn is_loose(&self) -> bool {
+        self.is_loose.load(Relaxed)
+    }
+
+    pub(crate) fn loosen(&self) {
+        self.is_loose.store(true, Relaxed);
+    }
+
+    pub(crate) fn keep(&self, statement: &Statement) {
+        if !self.is_direct && self.has_check && !self.is_loose() {
+            let mut kept = self.kept();
+            if kept.len() < KEPT { kept.push(statement.clone()) } else { self.loosen() }
+        }
+    }
+
+    pub(crate) fn note_prepared(&self, is_query: bool) {
+        self.has_others.fetch_or(!is_query, Relaxed);
+    }
+
+    /// Whether every prepared statement is known to be a query.
+    pub(crate) fn has_only_queries(&self) -> bool {
+        !self.has_others.load(Relaxed) && !self.is_loose()
+    }
+
+    fn kept(&self) -> MutexGuard<'_, Vec<Statement>> {
+        self.kept.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn count_checkout(&self, connection: &Object) {
         let seen = self.checkouts.fetch_add(1, Relaxed);
         self.is_loose.fetch_or(seen != Object::metrics(connection).recycle_count, Relaxed);
@@ -42,14 +79,15 @@ pub(crate) struct Links(Mutex<HashMap<ObjectId, Arc<Link>>>);
 
 impl Links {
     /// Finds the link, and turns the check on: once for a direct connection, and at each checkout behind
-    /// a pooler. That round trip also waits for any request that the last user left unanswered.
+    /// a pooler. That round trip also waits for any request that the last user left unanswered. `None`
+    /// if the connection has to be replaced.
     ///
     /// These queries are short and change no data, so the connection is kept if they are dropped.
     pub(crate) async fn set_up(
         &self,
         connection: &Object,
         check: &Check,
-    ) -> Result<Arc<Link>, Error> {
+    ) -> Result<Option<Arc<Link>>, Error> {
         let links = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let known = links().get(&Object::id(connection)).cloned();
         if let Some(link) = known {
@@ -57,20 +95,26 @@ impl Links {
             if !link.is_direct {
                 turn_on(connection, check).await?;
             }
-            return Ok(link);
+            let has_room = link.kept().len() < KEPT / 2;
+            return Ok(has_room.then_some(link));
         }
         let link = Arc::new(Link {
             is_direct: is_direct(connection).await?,
             has_check: turn_on(connection, check).await?,
             is_loose: AtomicBool::new(false),
+            kept: Mutex::default(),
+            has_others: AtomicBool::new(false),
             checkouts: AtomicUsize::new(0),
             cache: Arc::downgrade(&connection.statement_cache),
         });
+        if !link.is_direct && !link.has_check && !survives_trial(connection, check).await? {
+            return Ok(None);
+        }
         link.count_checkout(connection);
         let mut links = links();
         links.retain(|_, link| link.cache.strong_count() > 0);
         links.insert(Object::id(connection), link.clone());
-        Ok(link)
+        Ok(Some(link))
     }
 }
 
@@ -91,4 +135,18 @@ async fn turn_on(client: &Client, check: &Check) -> Result<bool, Error> {
         Err(error) if error.code().is_some_and(|it| check.note_failure(it.code())) => Ok(false),
         result => result.map(|()| true),
     }
+}
+
+/// Finds out, once for the pool, whether transactions are allowed. `false` if that has cost the connection.
+async fn survives_trial(client: &Client, check: &Check) -> Result<bool, Error> {
+    if check.allows_transactions.get().is_some() {
+        return Ok(true);
+    }
+    let is_allowed =
+        match join(client.batch_execute("BEGIN"), client.batch_execute("ROLLBACK")).await {
+            (Err(error), _) | (_, Err(error)) if error.code().is_some() => false,
+            (begin, rollback) => begin.and(rollback).map(|()| true)?,
+        };
+    let _ = check.allows_transactions.set(is_allowed);
+    Ok(is_allowed)
 }

@@ -74,11 +74,17 @@ impl DeadlinePool {
     /// [`Error::Deadline`], [`Error::Pool`], or [`Error::Postgres`] if the connection fails as it is set up.
     pub async fn get(&self) -> Result<Client, Error> {
         let mut call = self.outbound.begin()?;
-        let connection = call.run(self.connection()).await??;
-        // Done here, so that no statement has to wait for another, or is sent out of order.
-        let link = call.run(self.shared.links.set_up(&connection, &self.shared.check)).await??;
-        let session = Session::new(self.clone(), &connection, link);
-        Ok(Client::new(connection, session))
+        loop {
+            let connection = call.run(self.connection()).await??;
+            // Done here, so that no statement has to wait for another, or is sent out of order.
+            match call.run(self.shared.links.set_up(&connection, &self.shared.check)).await?? {
+                Some(link) => {
+                    let session = Session::new(self.clone(), &connection, link);
+                    return Ok(Client::new(connection, session));
+                }
+                None => drop(Object::take(connection)),
+            }
+        }
     }
 
     /// A new connection is made in a task of its own, and joins the pool even if this caller has

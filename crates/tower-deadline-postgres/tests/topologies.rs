@@ -3,14 +3,20 @@
 use std::{cell::Cell, fmt::Debug, time::Duration};
 
 use deadpool_postgres::{Manager, Object, Pool};
-use futures_util::future::join_all;
+use futures_util::{
+    FutureExt,
+    future::{join, join_all},
+};
 use rustls::{
     ClientConfig, RootCertStore,
     pki_types::{CertificateDer, pem::PemObject},
 };
 use support::{Cluster, Pooling, Traffic, capture_logs, logs};
-use tokio::time::{sleep, timeout};
-use tokio_postgres::{IsolationLevel, NoTls, SimpleQueryMessage, error::SqlState};
+use tokio::{
+    net::TcpStream,
+    time::{sleep, timeout},
+};
+use tokio_postgres::{Config, IsolationLevel, NoTls, SimpleQueryMessage, error::SqlState};
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tower_deadline::{Deadline, Shutdown, WithDeadline, kit::Entry};
 use tower_deadline_postgres::{DeadlinePool, Error};
@@ -42,6 +48,7 @@ fn text(messages: Result<Vec<SimpleQueryMessage>, Error>) -> String {
 struct World {
     admins: Vec<Object>,
     tls: MakeRustlsConnect,
+    pooling: Option<Pooling>,
     cluster: Cluster,
 }
 
@@ -59,7 +66,7 @@ impl World {
         }
         #[allow(deprecated, reason = "rustls deprecates its ring provider, which suits a test")]
         let tls = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
-        let world = Self { admins, tls: MakeRustlsConnect::new(tls), cluster };
+        let world = Self { admins, tls: MakeRustlsConnect::new(tls), pooling, cluster };
         world.on_each("CREATE ROLE app LOGIN; CREATE TABLE numbers (number int)").await;
         world.on_each("ALTER TABLE numbers OWNER TO app").await;
         world
@@ -120,14 +127,30 @@ async fn check_traffic(name: &str, world: &World, traffic: Traffic) {
     const SIZE: usize = 8;
     let (pool, plain) = (world.ours(8), world.plain(2));
     let (is_done, expired) = (Cell::new(false), Cell::new(0));
+    // PgBouncer before 1.21 loses a named statement between transactions.
+    let keeps_statements = world.pooling.is_none_or(|it| it.mode == "session");
     let caller = async |seed| {
         let mut random = fastrand::Rng::with_seed(seed);
         for _ in 0..traffic.statements / SIZE {
-            let client = pool.get().await.unwrap();
+            let mut client = pool.get().await.unwrap();
             let seconds = if random.u8(..10) == 0 { traffic.slow } else { 0.005 * random.f64() };
             let allowed = Duration::from_micros(random.u64(..40_000));
             let sql = Traffic::statement(seconds, allowed);
-            let work = client.batch_execute(&sql);
+            let form = random.u8(..5);
+            let work = async {
+                match form {
+                    0 => client.batch_execute(&sql).await,
+                    1 => client.query(&sql, &[]).await.map(drop),
+                    2 => client.execute(&sql, &[]).await.map(drop),
+                    3 if keeps_statements => {
+                        client.query_one(&client.prepare(&sql).await?, &[]).await.map(drop)
+                    }
+                    _ => {
+                        client.transaction().await?.commit().await?;
+                        client.query_opt(&sql, &[]).await.map(drop)
+                    }
+                }
+            };
             // Half of the callers set no deadline, and only leave.
             let is_late = match random.bool() {
                 true => Deadline::after(allowed)
@@ -148,7 +171,9 @@ async fn check_traffic(name: &str, world: &World, traffic: Traffic) {
     let bystander = async || {
         let mut count = 0;
         while !is_done.get() {
-            plain.get().await.unwrap().batch_execute("SELECT pg_sleep(0.01)").await.unwrap();
+            let sql = format!("SELECT {count}, pg_sleep(0.01)");
+            let answer = plain.get().await.unwrap().simple_query(&sql).await;
+            assert_eq!(text(answer.map_err(Error::from)), count.to_string());
             count += 1;
         }
         count
@@ -217,11 +242,13 @@ async fn in_transaction_mode_with_nothing_on_the_role_no_other_statement_is_stop
 async fn a_write_that_expires_inside_pgbouncer_commits_late_only_with_the_plain_driver() {
     for pooling in Pooling::all(1) {
         let world = World::start(1, Some(pooling)).await;
-        let (plain, pool) = (world.plain(1), world.ours(2));
+        let (plain, pool) = (world.plain(1), world.ours(3));
         // In session mode it is the checkout that waits.
         let mut ready = Vec::new();
         if pooling.mode == "transaction" {
-            ready.extend([pool.get().await.unwrap(), pool.get().await.unwrap()]);
+            ready.extend(
+                join_all([(); 3].map(|()| pool.get())).await.into_iter().map(Result::unwrap),
+            );
         }
         let mut client = async || match ready.pop() {
             Some(client) => Ok(client),
@@ -241,12 +268,38 @@ async fn a_write_that_expires_inside_pgbouncer_commits_late_only_with_the_plain_
             assert_expired(after(200).scope(simple).await);
             let typed = async { client().await?.query_typed(write, &[]).await };
             assert_expired(after(200).scope(typed).await);
+            let prepared = async { client().await?.execute(write, &[]).await };
+            assert_expired(after(200).scope(prepared).await);
         });
         sleep(ms(1000)).await;
         plain.close();
         sleep(ms(1000)).await;
         assert_eq!(world.numbers().await, [0], "{pooling:?}");
     }
+}
+
+/// PgBouncer stops watching a waiting client once its buffer is full, so no kind of close is seen in time.
+/// Neither crate is involved here. This is the experiment behind the limit that their READMEs state.
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn pgbouncer_starts_a_large_write_even_after_its_client_has_reset_the_connection() {
+    let world = World::start(1, Some(Pooling { mode: "transaction", size: 1, tls: false })).await;
+    let config: Config = "user=app dbname=postgres".parse().unwrap();
+    let mut other = world.plain(1).get().await.unwrap();
+    for padding in [100, 20_000] {
+        let occupied = other.transaction().await.unwrap();
+        let socket =
+            TcpStream::connect(("127.0.0.1", world.cluster.poolers[0].port)).await.unwrap();
+        socket.set_zero_linger().unwrap();
+        let (client, connection) = config.connect_raw(socket, NoTls).await.unwrap();
+        let write = format!("INSERT INTO numbers VALUES ({padding}) {:padding$}", "");
+        timeout(ms(200), join(client.batch_execute(&write), connection)).await.unwrap_err();
+        sleep(ms(200)).await;
+        occupied.commit().await.unwrap();
+        // Waiting clients are served in order.
+        other.batch_execute("SELECT 1").await.unwrap();
+    }
+    assert_eq!(world.numbers().await, [20_000]);
 }
 
 /// Runs `$work` with a plain client and then with ours, and expects the same of both.
@@ -259,7 +312,8 @@ macro_rules! assert_both {
         }
         $world.on_each("TRUNCATE numbers").await;
         let $client = $world.ours(1).get().await.unwrap();
-        assert_eq!(($work, $world.numbers().await), $wanted, "ours");
+        let outcome = after(60_000).scope(async { $work }).await;
+        assert_eq!((outcome, $world.numbers().await), $wanted, "ours");
     }};
 }
 
@@ -297,6 +351,16 @@ async fn check_siblings(world: &World) {
     );
     assert_both!(
         world,
+        |client| {
+            let few = client.execute("INSERT INTO numbers VALUES ($1)", &[]).await.unwrap_err();
+            let sql = "INSERT INTO numbers VALUES ($1) RETURNING $2 || number";
+            let row = client.query_one(sql, &[&4, &"number "]).await.unwrap();
+            (few.to_string(), row.get::<_, String>(0))
+        },
+        (("expected 1 parameters but got 0".into(), "number 4".into()), vec![4])
+    );
+    assert_both!(
+        world,
         |mut client| {
             let mut transaction = client.transaction().await.unwrap();
             transaction.execute(write, &[]).await.unwrap();
@@ -315,6 +379,8 @@ async fn statements_that_share_a_client_behave_as_with_the_plain_driver() {
     let world = World::start(1, None).await;
     check_siblings(&world).await;
     world.cluster.balancer.use_own_keys();
+    check_siblings(&world).await;
+    world.cluster.balancer.hide_check();
     check_siblings(&world).await;
 }
 
@@ -339,7 +405,7 @@ async fn the_answer_to_a_pipelined_statement_never_reaches_another_client_of_pgb
 
     // Rows from an earlier checkout send a request when they are dropped.
     let pool = world.ours(1);
-    let rows = pool.get().await.unwrap().query("SELECT 1", &[]).await.unwrap();
+    let rows = pool.get().await.unwrap().run(|it| it.query("SELECT 1", &[])).await.unwrap();
     let client = pool.get().await.unwrap();
     drop(rows);
     let slow = after(1000).scope(client.batch_execute("SELECT 'ours', pg_sleep(2)"));
@@ -368,9 +434,6 @@ async fn check_pooled(world: &World) {
     }
     drop(client);
 
-    pool.get_ref().close();
-
-    let pool = world.ours(1);
     let client = pool.get().await.unwrap();
     let slow = client.prepare_cached("(SELECT ';', pg_sleep(30))").await.unwrap();
     assert_expired(after(300).scope(client.query(&slow, &[])).await);
@@ -382,6 +445,26 @@ async fn check_pooled(world: &World) {
     drop(transaction);
     drop(client);
     world.await_idle().await;
+    // Each of these makes the plain driver send a request that nobody waits for.
+    for is_prepared in [false, true] {
+        let mut client = pool.get().await.unwrap();
+        let rows = client.query("SELECT 1", &[]).await.unwrap();
+        let statement = client.prepare("SELECT 1").await.unwrap();
+        drop(client.transaction().await.unwrap());
+        let slow = async {
+            let sql = "SELECT pg_sleep(30)";
+            match is_prepared {
+                true => client.execute(&client.prepare(sql).await?, &[]).await,
+                false => client.execute(sql, &[]).await,
+            }
+        };
+        tokio::select! {
+            result = slow => panic!("{result:?}"),
+            () = world.await_sessions("wait_event = 'PgSleep'", 1) => drop((rows, statement)),
+        }
+        drop(client);
+        world.await_idle().await;
+    }
     for sql in [
         "INSERT INTO numbers SELECT 3 FROM pg_sleep(30)",
         "DO $$ BEGIN PERFORM pg_sleep(30); END $$",
@@ -446,15 +529,95 @@ async fn a_server_without_the_check_gets_cancels_and_one_warning_says_so() {
     }
     assert!(world.cluster.log().contains("due to user request"));
     assert_eq!(logs().matches("refuses client_connection_check_interval").count(), 1);
+}
 
-    // Behind a pooler nothing can stop the statement, so its connection is kept.
-    world.cluster.balancer.use_own_keys();
+/// The server refuses the check, and is behind a pooler with one connection for all of `app`'s clients.
+async fn check_limit(world: &World) {
+    world.cluster.balancer.hide_check();
     let pool = world.ours(1);
-    let client = pool.get().await.unwrap();
-    let pid = text(client.simple_query("SELECT pg_backend_pid()").await);
-    assert_expired(after(300).scope(client.batch_execute("SELECT pg_sleep(1)")).await);
+    let pid =
+        async || text(pool.get().await.unwrap().simple_query("SELECT pg_backend_pid()").await);
+    let (first, slow) = (pid().await, "INSERT INTO numbers SELECT 7 FROM pg_sleep(30)");
+    assert_expired(after(300).scope(pool.get().await.unwrap().execute(slow, &[])).await);
+    world.await_idle().await;
+    let mut client = pool.get().await.unwrap();
+    let prepared = client.prepare(slow).await.unwrap();
+    let transaction = client.transaction().await.unwrap();
+    assert_expired(after(300).scope(transaction.execute(&prepared, &[])).await);
+    drop(transaction);
     drop(client);
-    assert_eq!(text(pool.get().await.unwrap().simple_query("SELECT pg_backend_pid()").await), pid);
+    world.await_idle().await;
+    assert_eq!(pid().await, first);
+    pool.get_ref().close();
+    let shown = world.plain(1).get().await.unwrap().simple_query("SHOW statement_timeout").await;
+    assert_eq!(text(shown.map_err(Error::from)), "0");
+    assert_eq!(world.numbers().await, [0; 0]);
+}
+
+#[tokio::test]
+async fn without_the_check_a_server_behind_a_pooler_enforces_a_limit() {
+    let world = World::with_own_keys().await;
+    check_limit(&world).await;
+
+    world.on_each("ALTER ROLE app SET statement_timeout = '1min'").await;
+    let mut client = world.ours(1).get().await.unwrap();
+    let limit = "SELECT current_setting('statement_timeout')";
+    assert_eq!(text(after(90_000).scope(client.simple_query(limit)).await), "1min");
+    let transaction = client.transaction().await.unwrap();
+    let isolate = transaction.batch_execute("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE");
+    after(20_000).scope(isolate).await.unwrap();
+    assert_ne!(text(after(20_000).scope(transaction.simple_query(limit)).await), "1min");
+    assert_eq!(text(transaction.simple_query(limit).await), "1min");
+}
+
+#[tokio::test]
+async fn without_the_check_a_limit_changes_no_statements_outcome() {
+    let world = World::with_own_keys().await;
+    world.cluster.balancer.hide_check();
+    let procedure = "CREATE PROCEDURE commits() LANGUAGE plpgsql AS 'BEGIN COMMIT; END'; \
+                     ALTER TABLE numbers ADD UNIQUE (number) INITIALLY DEFERRED";
+    world.on_each(procedure).await;
+    let client = world.ours(1).get().await.unwrap();
+    let work = async {
+        let twice = client.execute("INSERT INTO numbers VALUES (1), (1)", &[]).await;
+        assert_eq!(code(twice), SqlState::UNIQUE_VIOLATION);
+        // A dropped write still commits.
+        client.batch_execute("INSERT INTO numbers SELECT 2 FROM pg_sleep(0.2)").now_or_never();
+        client.execute(&client.prepare("CALL commits()").await.unwrap(), &[]).await.unwrap();
+        for sql in ["VACUUM numbers", "BEGIN", "INSERT INTO numbers VALUES (3)", "ROLLBACK"] {
+            client.execute(sql, &[]).await.unwrap();
+        }
+    };
+    after(20_000).scope(work).await;
+    assert_eq!(world.numbers().await, [2]);
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn without_the_check_a_limit_reaches_no_other_client_of_pgbouncer() {
+    for mode in ["session", "transaction"] {
+        check_limit(&World::start(1, Some(Pooling { mode, size: 1, tls: false })).await).await;
+    }
+    // Statement mode allows no transaction, and so no limit.
+    let world = World::start(1, Some(Pooling { mode: "statement", size: 1, tls: false })).await;
+    world.cluster.balancer.hide_check();
+    let client = world.ours(1).get().await.unwrap();
+    let limit = client.simple_query("SELECT current_setting('statement_timeout')");
+    assert_eq!(text(after(20_000).scope(limit).await), "0");
+}
+
+#[tokio::test]
+async fn behind_a_pooler_prepared_statements_do_not_pile_up() {
+    let world = World::with_own_keys().await;
+    let pool = world.ours(1);
+    let count = "SELECT count(*) FROM pg_prepared_statements";
+    let client = pool.get().await.unwrap();
+    for _ in 0..300 {
+        client.prepare("SELECT 1").await.unwrap();
+    }
+    assert_eq!(text(client.simple_query(count).await), "256");
+    drop(client);
+    assert_eq!(text(pool.get().await.unwrap().simple_query(count).await), "0");
 }
 
 #[tokio::test]

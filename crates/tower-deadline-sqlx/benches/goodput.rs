@@ -32,11 +32,11 @@ async fn main() {
     let connect = |options| {
         PgPoolOptions::new().max_connections(5).connect_lazy(&format!("{url}{options}")).unwrap()
     };
-    for slow in [0.01, 0.12, 0.15, 2.0] {
+    for slow in [0.01, 0.105, 0.12, 0.15, 2.0] {
         let checked = connect("?options[client_connection_check_interval]=10");
         let plain = percent_in_time(&connect(""), slow).await;
         let default = percent_in_time(&DeadlinePool::new(connect("")), slow).await;
         let preset = percent_in_time(&DeadlinePool::new(checked), slow).await;
-        println!("slow {slow} s: plain {plain:.0}%, default {default:.0}%, preset {preset:.0}%");
+        println!("slow {slow} s: plain {plain:.1}%, default {default:.1}%, preset {preset:.1}%");
     }
 }

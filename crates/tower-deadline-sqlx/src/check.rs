@@ -1,22 +1,29 @@
 //! The *check* is `client_connection_check_interval`, with which a server ends a statement whose socket
-//! has closed. It is the only setting that is changed.
+//! has closed. Where a server refuses it, a *limit* stands in: `statement_timeout`, set for one transaction.
 //!
 //! Both PostgreSQL crates compile this file.
 
 use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::{
+        OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
+use tower_deadline::Deadline;
+
 /// The check's interval, where this crate sets it.
 pub(crate) const INTERVAL: Duration = Duration::from_millis(10);
-/// The time that a server process needs to exit, once it has seen its socket close.
-pub(crate) const EXIT: Duration = Duration::from_millis(30);
+/// A limit is this much later than its deadline, so that the next statement has time to replace it.
+const SLACK: Duration = Duration::from_millis(100);
 
 /// Whether a pool's servers have the check.
 #[derive(Debug, Default)]
 pub(crate) struct Check {
     is_refused: AtomicBool,
+    /// A pooler in statement mode allows none. This is tried once the check has been refused.
+    pub(crate) allows_transactions: OnceLock<bool>,
 }
 
 impl Check {
@@ -40,9 +47,31 @@ impl Check {
             tracing::warn!(
                 code,
                 "the server refuses client_connection_check_interval, so closing a connection does \
-                 not stop its statement; set a statement_timeout on the role"
+                 not stop its statement; falling back to cancels or statement_timeout"
             );
         }
         is_refusal
     }
+}
+
+/// Limits the open transaction's next statement to `deadline`, or with none, lifts an earlier limit.
+///
+/// The user's own timeout stays if it is stricter. It is the current one, unless that is still what was
+/// applied here. Both are noted in settings, so that they roll back with a savepoint as the timeout does.
+pub(crate) fn limit_sql(deadline: Option<Deadline>) -> String {
+    let millis = deadline.map(|it| it.remaining().saturating_add(SLACK).as_millis());
+    let limit = match millis.and_then(|it| i32::try_from(it).ok()) {
+        Some(it) => {
+            format!("CASE WHEN own::interval BETWEEN '1ms' AND '{it}ms' THEN own ELSE '{it}' END")
+        }
+        None => "own".into(),
+    };
+    format!(
+        "SELECT set_config('tower_deadline.own', own, true), \
+         set_config('tower_deadline.applied', set_config('statement_timeout', {limit}, true), true) \
+         FROM (SELECT CASE current_setting('statement_timeout') \
+         WHEN current_setting('tower_deadline.applied', true) \
+         THEN current_setting('tower_deadline.own', true) \
+         ELSE current_setting('statement_timeout') END AS own OFFSET 0) AS setting"
+    )
 }

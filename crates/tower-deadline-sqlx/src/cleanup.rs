@@ -4,22 +4,22 @@ use std::time::Duration;
 
 use tokio::{
     runtime::Handle,
+    task::coop::consume_budget,
     time::{sleep, timeout},
 };
 
-use crate::{
-    check::{EXIT, INTERVAL},
-    session::Session,
-};
+use crate::{check::INTERVAL, session::Session};
 
-/// A close keeps a place in the pool for about this long, so a statement that ends sooner is cheaper to
-/// wait for.
-const GRACE: Duration = Duration::from_millis(40);
+/// A statement that ends within this is cheaper to wait for than a new connection. A longer wait lowers
+/// what a full pool serves, as `benches/goodput.rs` shows.
+const GRACE: Duration = Duration::from_millis(10);
+/// A `SELECT` is stopped once this many rows have been discarded. One that writes returns far fewer.
+const FLOOD: usize = 100_000;
 /// The wait for a rollback, which no statement is holding up.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Returns the connection to its pool if its statement ends in time, and otherwise closes it. It keeps its
-/// place in the pool until the server has stopped, which also limits the number of these tasks.
+/// place in the pool until the server has checked, which also limits the number of these tasks.
 pub(crate) fn start(session: Session) {
     let mut suspect = Suspect(Some(session));
     if Handle::try_current().is_err() {
@@ -33,7 +33,7 @@ pub(crate) fn start(session: Session) {
         if let Some(session) = suspect.0.take().filter(|_| !is_clean) {
             let interval = session.pool.preset().get().copied().flatten().unwrap_or(INTERVAL);
             let _place = session.close();
-            sleep(interval + EXIT).await;
+            sleep(interval).await;
         }
     });
 }
@@ -51,8 +51,17 @@ fn time_to_end(session: &Session) -> Duration {
     }
 }
 
-/// Waits for the statement's end. `false` if the connection is broken.
+/// Waits for the statement's end. `false` if the connection is broken, or flooded with rows.
 async fn ends(session: &mut Session) -> bool {
+    let mut discarded = 0;
+    while session.unread.as_ref().is_some_and(|it| it.is_select) {
+        if discarded == FLOOD {
+            return false;
+        }
+        let _ = session.next().await;
+        discarded += 1;
+        consume_budget().await;
+    }
     loop {
         match session.settle().await {
             Err(sqlx::Error::Database(_)) => {}

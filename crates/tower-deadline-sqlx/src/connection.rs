@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use futures_util::future::BoxFuture;
 use sqlx::{PgConnection, SqlSafeStr};
-use tower_deadline::outbound::OutboundCall;
+use tower_deadline::{Deadline, outbound::OutboundCall};
 
 use crate::{
     DeadlinePool, Transaction, cleanup, expired, kind::Kind, session::Session, transaction::Held,
@@ -73,8 +73,8 @@ impl Connection {
         work: impl AsyncFnOnce(&mut PgConnection) -> Result<T, E>,
     ) -> Result<T, E> {
         let mut call = self.start_statement()?;
-        let kind = Kind { may_begin: true, may_reset: false };
-        self.step(&mut call, |it| Box::pin(it.before(kind))).await?;
+        let kind = Kind { may_begin: true, ..Kind::default() };
+        self.step(&mut call, |it| Box::pin(it.before(kind, Deadline::current()))).await?;
         let session = self.session()?;
         session.is_waiting = true;
         let result = call.run(async { work(session.driver()).await }).await;
@@ -111,7 +111,7 @@ impl Connection {
         let session = self.session()?;
         session.is_waiting = true;
         let result = call.run(work(session)).await;
-        self.finish(result)?
+        self.finish(result)?.map_err(|it| blame(call, it))
     }
 
     /// Notes the end of a step, and gives the connection up if that was an expiry.
@@ -125,6 +125,16 @@ impl Connection {
         }
         result.map_err(expired)
     }
+}
+
+/// Reports a timeout as the expiry if the deadline has passed, since the server's limit may have caused it.
+pub(crate) fn blame(call: &mut OutboundCall, error: sqlx::Error) -> sqlx::Error {
+    let is_timeout = match &error {
+        sqlx::Error::Database(it) => it.code().as_deref() == Some("57014"),
+        sqlx::Error::Io(it) => it.kind() == std::io::ErrorKind::TimedOut,
+        _ => false,
+    };
+    if is_timeout && let Err(expiry) = call.check() { expired(expiry) } else { error }
 }
 
 impl Drop for Connection {

@@ -6,6 +6,7 @@ use sqlx::{
     Describe, Execute, Executor, PgConnection, Postgres, SqlStr,
     postgres::{PgRow, PgStatement, PgTypeInfo},
 };
+use tower_deadline::Deadline;
 
 use crate::{
     Connection, DeadlinePool,
@@ -74,7 +75,7 @@ impl Connection {
         let mut call = self.call()?;
         self.step(&mut call, |session| {
             Box::pin(async move {
-                session.before(Kind::default()).await?;
+                session.before(Kind::default(), Deadline::current()).await?;
                 ask(session.driver()).await
             })
         })

@@ -1,5 +1,4 @@
-//! What the text of a statement says about the state in which it leaves its session. A statement is sent
-//! in the same way whatever its kind.
+//! What the text of a statement says about where it can run, and the state in which it leaves its session.
 //!
 //! Both PostgreSQL crates compile this file.
 
@@ -9,24 +8,39 @@ pub(crate) struct Kind {
     pub(crate) may_begin: bool,
     /// It may undo the session's settings.
     pub(crate) may_reset: bool,
+    /// It reads or writes rows, and does the same inside a transaction as outside.
+    pub(crate) is_query: bool,
+    /// It is nothing but `SELECT`s, which can write only through a function or `INTO`.
+    pub(crate) is_select: bool,
 }
 
 impl Kind {
     pub(crate) fn of(sql: &str) -> Self {
         // Every statement but the first follows a semicolon, so quotes need no parsing. At worst a
         // literal that holds "; begin" costs a needless rollback.
-        let mut kind = Self::default();
+        let is_query = starts_with(sql, &QUERIES) == Some(true);
+        let mut kind = Self { is_query, is_select: is_query, ..Self::default() };
         for piece in sql.split_inclusive(';') {
-            let starts_with = |keywords: [&str; 2]| match skip_blanks(piece) {
-                Some(piece) => keywords.iter().any(|it| first_word(piece).eq_ignore_ascii_case(it)),
-                // The semicolon was inside a comment, and anything may follow that.
-                None => piece.ends_with(';'),
-            };
-            kind.may_begin |= starts_with(["begin", "start"]);
-            kind.may_reset |= starts_with(["reset", "discard"]);
+            // If the semicolon was inside a comment, anything may follow it.
+            let may_be = |keywords| starts_with(piece, keywords).unwrap_or(piece.ends_with(';'));
+            kind.may_begin |= may_be(&["begin", "start"]);
+            kind.may_reset |= may_be(&["reset", "discard"]);
+            kind.is_query &= !may_be(&CONTROLS);
+            kind.is_select &= kind.is_query && starts_with(piece, &["select", ""]) != Some(false);
         }
         kind
     }
+}
+
+const QUERIES: [&str; 8] =
+    ["select", "insert", "update", "delete", "merge", "with", "values", "table"];
+const CONTROLS: [&str; 8] =
+    ["begin", "start", "commit", "end", "rollback", "abort", "prepare", "savepoint"];
+
+/// `None` if `sql` ends inside a comment.
+fn starts_with(sql: &str, keywords: &[&str]) -> Option<bool> {
+    let word = first_word(skip_blanks(sql)?);
+    Some(keywords.iter().any(|it| word.eq_ignore_ascii_case(it)))
 }
 
 fn first_word(sql: &str) -> &str {
@@ -70,7 +84,20 @@ mod tests {
             ("SELECT 1; /* a; b */ BEGIN", true, true),
             ("", false, false),
         ] {
-            assert_eq!(Kind::of(sql), Kind { may_begin, may_reset }, "{sql}");
+            let kind = Kind::of(sql);
+            assert_eq!((kind.may_begin, kind.may_reset), (may_begin, may_reset), "{sql}");
+        }
+        for (sql, is_query, is_select) in [
+            ("(select ';'); -- the end", true, true),
+            ("SELECT 1; DELETE FROM t", true, false),
+            ("WITH t AS (DELETE FROM t) SELECT", true, false),
+            ("SELECT 1; COMMIT", false, false),
+            ("VACUUM", false, false),
+            ("CALL commits()", false, false),
+            ("", false, false),
+        ] {
+            let kind = Kind::of(sql);
+            assert_eq!((kind.is_query, kind.is_select), (is_query, is_select), "{sql}");
         }
     }
 }

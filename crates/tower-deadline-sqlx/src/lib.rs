@@ -7,6 +7,7 @@ mod cleanup;
 mod connection;
 mod executor;
 mod kind;
+mod limit;
 mod pool;
 mod session;
 mod statement;

@@ -34,10 +34,10 @@ pub struct DeadlinePool {
 struct Shared {
     pool: PgPool,
     check: Check,
-    /// The check's interval, if sessions start with a short one. The first statement asks for it.
+    /// The check's interval, if sessions start with a short one. The first checkout asks for it.
     preset: OnceLock<Option<Duration>>,
     /// One for each connection of the pool. sqlx replaces a closed connection at once, while its
-    /// statement is still running. A place is free only when the server has stopped.
+    /// statement is still running. A place is free only after the server's next check.
     places: Arc<Semaphore>,
 }
 
@@ -132,9 +132,18 @@ impl DeadlinePool {
     }
 
     /// Gets the connection for `place`.
-    async fn fill(&self, place: OwnedSemaphorePermit) -> sqlx::Result<Session> {
-        let (driver, pool) = (self.shared.pool.acquire(), self.clone());
-        let session = async move { Ok(Session::new(driver.await?, place, pool)) };
+    async fn fill(&self, mut place: OwnedSemaphorePermit) -> sqlx::Result<Session> {
+        let pool = self.clone();
+        let session = async move {
+            loop {
+                let mut session =
+                    Session::new(pool.get_ref().acquire().await?, place, pool.clone());
+                if session.explore().await? {
+                    return Ok(session);
+                }
+                place = session.close();
+            }
+        };
         let mut checkout = Checkout(Some(session.boxed()));
         let session = checkout.0.as_mut().expect("just made").await;
         checkout.0 = None;

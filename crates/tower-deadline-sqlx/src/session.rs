@@ -19,7 +19,7 @@ use sqlx_core::transaction::TransactionManager;
 use tokio::{sync::OwnedSemaphorePermit, task::coop::consume_budget};
 use tower_deadline::Deadline;
 
-use crate::{DeadlinePool, kind::Kind, statement::Statement};
+use crate::{DeadlinePool, check::limit_sql, kind::Kind, limit, statement::Statement};
 
 /// A row, or the end of a statement.
 pub(crate) type Step = Either<PgQueryResult, PgRow>;
@@ -36,6 +36,7 @@ pub(crate) struct Unread {
     /// The mutex only makes this `Sync`.
     steps: Mutex<BoxStream<'static, sqlx::Result<Step>>>,
     pub(crate) deadline: Option<Deadline>,
+    pub(crate) is_select: bool,
 }
 
 impl fmt::Debug for Unread {
@@ -59,6 +60,8 @@ pub(crate) struct Session {
     is_by_hand: bool,
     /// The check has been turned on, for the session or for the open transaction.
     is_checked: bool,
+    /// The open transaction has been given a limit.
+    is_limited: bool,
 }
 
 impl Session {
@@ -76,6 +79,7 @@ impl Session {
             rollbacks: 0,
             is_by_hand: false,
             is_checked: false,
+            is_limited: false,
         }
     }
 
@@ -89,15 +93,27 @@ impl Session {
         !self.is_waiting && !self.is_by_hand && self.unread.is_none()
     }
 
-    /// Makes sure that the server will stop the next statement if the socket closes.
-    pub(crate) async fn before(&mut self, kind: Kind) -> sqlx::Result<()> {
+    /// Makes sure that the server will stop the next statement if the socket closes, or else, in a
+    /// transaction, at `deadline`.
+    pub(crate) async fn before(
+        &mut self,
+        kind: Kind,
+        deadline: Option<Deadline>,
+    ) -> sqlx::Result<()> {
         self.settle().await?;
-        self.ask_preset().await?;
         if !self.is_checked {
             self.send_check("SESSION").await?;
         }
         self.is_checked = !kind.may_reset;
         self.is_by_hand |= kind.may_begin;
+        if self.pool.check().is_refused() && self.depth() > 0 {
+            // Setting a limit takes the transaction's snapshot, so the first waits for a query, which
+            // would take it anyway. `SET TRANSACTION` and `LOCK` need to come before that.
+            self.is_limited |= kind.is_query && deadline.is_some();
+            if self.is_limited {
+                self.set(limit_sql(deadline)).await?;
+            }
+        }
         Ok(())
     }
 
@@ -106,16 +122,27 @@ impl Session {
     pub(crate) async fn start(
         &mut self,
         statement: Statement,
+        kind: Kind,
         deadline: Option<Deadline>,
     ) -> sqlx::Result<Option<Step>> {
+        let needs_transaction = self.pool.check().allows_transactions.get() == Some(&true)
+            && kind.is_query
+            && !self.is_by_hand
+            && self.depth() == 0;
         let mut driver = self.driver.clone().try_lock_owned().expect("no statement has the driver");
+        let unread = |steps, is_select| Unread { steps: Mutex::new(steps), deadline, is_select };
+        if let Some(deadline) = deadline.filter(|_| needs_transaction) {
+            // Its task has the connection, so not even a flood of rows can be stopped by a close.
+            self.unread = Some(unread(limit::run(driver, statement, deadline), false));
+            return self.next().await;
+        }
         let mut steps: BoxStream<'static, _> = Box::pin(stream! {
             for await step in driver.fetch_many(statement) {
                 yield step;
             }
         });
         let first = steps.try_next().await?;
-        self.unread = first.is_some().then(|| Unread { steps: steps.into(), deadline });
+        self.unread = first.is_some().then(|| unread(steps, kind.is_select));
         Ok(first)
     }
 
@@ -141,7 +168,7 @@ impl Session {
     /// Begins a transaction or a savepoint. sqlx counts them, so that its own nest inside.
     pub(crate) async fn begin(&mut self, sql: Option<SqlStr>) -> sqlx::Result<()> {
         self.settle().await?;
-        self.ask_preset().await?;
+        self.is_limited &= self.depth() > 0;
         // If this is dropped or fails, sqlx rolls back.
         PgTransactionManager::begin(self.driver(), sql).await
     }
@@ -208,8 +235,8 @@ impl Session {
         PgTransactionManager::get_transaction_depth(self.driver())
     }
 
-    /// Finds out, once for the pool, whether sessions start with the check on.
-    async fn ask_preset(&mut self) -> sqlx::Result<()> {
+    /// Finds out, once for the pool, what its servers allow. `false` if that has cost the connection.
+    pub(crate) async fn explore(&mut self) -> sqlx::Result<bool> {
         if self.pool.preset().get().is_none() {
             let millis = match self.driver().fetch_optional(ASK_PRESET).await {
                 Ok(row) => row.and_then(|it| it.try_get::<&str, _>(0).ok()?.parse().ok()),
@@ -217,9 +244,22 @@ impl Session {
                 Err(error) => return Err(error),
             };
             let millis = millis.filter(|it| (1..=LONGEST_PRESET).contains(it));
+            if millis.is_none() {
+                self.send_check("SESSION").await?;
+                self.is_checked = true;
+            }
             let _ = self.pool.preset().set(millis.map(Duration::from_millis));
         }
-        Ok(())
+        if self.pool.check().is_refused() && self.pool.check().allows_transactions.get().is_none() {
+            let tried = async { self.driver().begin().await?.rollback().await };
+            let is_allowed = match tried.await {
+                Err(sqlx::Error::Database(_)) => false,
+                result => result.map(|()| true)?,
+            };
+            let _ = self.pool.check().allows_transactions.set(is_allowed);
+            return Ok(is_allowed);
+        }
+        Ok(true)
     }
 
     /// Turns the check on for `scope`, unless it is preset. `false` if the server refuses.
@@ -228,12 +268,18 @@ impl Session {
             return Ok(true);
         }
         let Some(sql) = self.pool.check().sql(scope) else { return Ok(true) };
-        let Err(error) = self.driver().execute(AssertSqlSafe(sql)).await else { return Ok(true) };
+        let Err(error) = self.set(sql).await else { return Ok(true) };
         match error.as_database_error().and_then(|it| it.code()).as_deref() {
-            // The transaction has failed, and the user's statement may be the rollback.
-            Some("25P02") => Ok(true),
             Some(code) if self.pool.check().note_failure(code) => Ok(false),
             _ => Err(error),
+        }
+    }
+
+    /// Changes a setting, unless the transaction has failed. The user's statement may be the rollback.
+    async fn set(&mut self, sql: String) -> sqlx::Result<()> {
+        match self.driver().execute(AssertSqlSafe(sql)).await {
+            Err(sqlx::Error::Database(error)) if error.code().as_deref() == Some("25P02") => Ok(()),
+            result => result.map(drop),
         }
     }
 }

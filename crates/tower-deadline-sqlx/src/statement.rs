@@ -1,4 +1,4 @@
-//! Running one of the user's statements, which is sent exactly as sqlx sends it.
+//! Running one of the user's statements.
 
 use async_stream::try_stream;
 use futures_util::{FutureExt, stream::BoxStream};
@@ -9,9 +9,10 @@ use sqlx::{
 };
 use tower_deadline::Deadline;
 
-use crate::{Connection, kind::Kind, session::Step};
+use crate::{Connection, connection::blame, kind::Kind, session::Step};
 
 /// Any query, taken apart so that its text can be read and its rows can outlive their reader.
+#[derive(Clone)]
 pub(crate) struct Statement {
     sql: SqlStr,
     prepared: Option<PgStatement>,
@@ -52,9 +53,9 @@ pub(crate) fn run(
     Box::pin(try_stream! {
         let (mut call, statement) = (connection.start_statement()?, statement?);
         let (kind, deadline) = (Kind::of(statement.sql.as_str()), Deadline::current());
-        connection.step(&mut call, |it| Box::pin(it.before(kind))).await?;
+        connection.step(&mut call, |it| Box::pin(it.before(kind, deadline))).await?;
         let mut next =
-            connection.step(&mut call, |it| Box::pin(it.start(statement, deadline))).await?;
+            connection.step(&mut call, |it| Box::pin(it.start(statement, kind, deadline))).await?;
         while let Some(step) = next {
             if step.is_right() {
                 connection.finish(call.check())?;
@@ -62,7 +63,7 @@ pub(crate) fn run(
             yield step;
             // A row that has arrived needs no timer.
             next = match connection.session()?.next().now_or_never() {
-                Some(next) => next?,
+                Some(next) => next.map_err(|it| blame(&mut call, it))?,
                 None => connection.step(&mut call, |it| Box::pin(it.next())).await?,
             };
         }

@@ -81,12 +81,18 @@ async fn a_statement_is_stopped_when_the_login_has_a_default_role() {
 }
 
 #[tokio::test]
-async fn a_flood_of_unread_rows_is_stopped_at_its_deadline() {
+async fn a_flood_of_unread_rows_is_stopped() {
     let (_server, admin, pool) = start(1).await;
     let flood = || query("SELECT generate_series(1, 500000000)");
-    let patience = after(20_000);
-    after(2000).scope(flood().fetch(&pool).try_next()).await.unwrap();
+    let patience = after(60_000);
+    flood().fetch(&pool).try_next().await.unwrap();
     await_idle(&admin).await;
+
+    // A write is read to its end, however many rows it returns.
+    let write = query("INSERT INTO numbers SELECT generate_series(1, 1000000) RETURNING number");
+    write.fetch(&pool).try_next().await.unwrap();
+    let count: i64 = query_scalar("SELECT count(*) FROM numbers").fetch_one(&pool).await.unwrap();
+    assert_eq!(count, 1_000_000);
 
     // The next statement waits for the flood's end, as in sqlx, but only until its own deadline.
     let mut transaction = pool.begin().await.unwrap();

@@ -253,6 +253,10 @@ async fn a_restricted_role_needs_one_connection_and_keeps_its_stricter_timeout()
     assert_eq!(code(after(20_000).scope(pool.execute("SELECT pg_sleep(30)")).await), "57014");
     let mut transaction = after(20_000).scope(pool.begin()).await.unwrap();
     assert_eq!(text(&mut *transaction, limit).await, "1s");
+
+    // A stopped statement's connection is replaced within the role's limit.
+    assert_expired(after(100).scope(transaction.execute("SELECT pg_sleep(30)")).await);
+    pool.execute("SELECT 1").await.unwrap();
 }
 
 async fn check_changed_table(world: &World) {
@@ -364,6 +368,8 @@ async fn in_statement_mode_the_servers_own_check_stops_statements() {
 async fn a_write_that_was_held_back_past_its_deadline_does_not_commit() {
     let world = World::start(1, None).await;
     let pool = world.ours(1);
+    // A later checkout turns the check on with its first statement, which waits for that.
+    pool.execute("SELECT 1").await.unwrap();
     let mut connection = pool.acquire().await.unwrap();
     world.cluster.balancer.hold(true);
     assert_expired(after(200).scope(connection.execute("INSERT INTO numbers VALUES (1)")).await);
@@ -391,22 +397,103 @@ async fn a_transaction_dropped_during_begin_leaves_the_next_user_in_none() {
     assert_eq!(world.numbers().await, [1, 2]);
 }
 
+/// The servers refuse the check, and have one connection for all of `app`'s clients if they are pooled.
+async fn check_limit(world: &World) {
+    world.cluster.balancer.hide_check();
+    let pool = world.ours(1);
+    let pid = after(20_000).scope(text(&pool, "SELECT pg_backend_pid()::text")).await;
+    let slow = "INSERT INTO numbers SELECT 7 FROM pg_sleep(30)";
+    assert_expired(after(300).scope(query(slow).execute(&pool)).await);
+    world.await_idle().await;
+    let mut transaction = pool.begin().await.unwrap();
+    assert_expired(after(300).scope(transaction.execute(slow)).await);
+    drop(transaction);
+    world.await_idle().await;
+    assert_eq!(text(&pool, "SELECT pg_backend_pid()::text").await, pid);
+    pool.get_ref().close().await;
+    assert_eq!(text(&world.plain(1), "SHOW statement_timeout").await, "0");
+    assert_eq!(world.numbers().await, [0; 0]);
+}
+
 #[tokio::test]
-async fn without_the_check_a_statement_keeps_its_connection_and_one_warning_says_so() {
+async fn without_the_check_the_server_enforces_a_limit_and_one_warning_says_so() {
+    let world = World::start(1, None).await;
+    capture_logs();
+    check_limit(&world).await;
+    assert_eq!(logs().matches("refuses client_connection_check_interval").count(), 1);
+    check_changed_table(&world).await;
+
+    // A transaction meets the refusal, as when a pool's servers differ.
+    world.cluster.balancer.show_check();
+    let pool = world.ours(1);
+    pool.execute("SELECT 1").await.unwrap();
+    world.cluster.balancer.hide_check();
+    let mut transaction = pool.begin().await.unwrap();
+    assert_expired(after(300).scope(transaction.execute("SELECT pg_sleep(30)")).await);
+    world.await_idle().await;
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn without_the_check_a_limit_reaches_no_other_client_of_pgbouncer() {
+    for mode in ["session", "transaction"] {
+        check_limit(&World::start(1, Some(Pooling { mode, size: 1, tls: false })).await).await;
+    }
+    // Statement mode allows no transaction, and so no limit.
+    let world = World::start(1, Some(Pooling { mode: "statement", size: 1, tls: false })).await;
+    world.cluster.balancer.hide_check();
+    let limit = "SELECT current_setting('statement_timeout')";
+    assert_eq!(after(20_000).scope(text(&world.ours(1), limit)).await, "0");
+}
+
+#[tokio::test]
+async fn without_the_check_a_limit_follows_each_deadline_and_keeps_a_stricter_one() {
     let world = World::start(1, None).await;
     world.cluster.balancer.hide_check();
-    capture_logs();
-    // Each way to start is the first to meet the refusal in a pool of its own.
-    let pools = [(); 2].map(|()| world.ours(1));
-    pools[0].execute("INSERT INTO numbers VALUES (1)").await.unwrap();
-    pools[1].begin().await.unwrap().commit().await.unwrap();
-    for pool in &pools {
-        assert_expired(after(300).scope(pool.execute("SELECT pg_sleep(1)")).await);
-        pool.execute("SELECT 1").await.unwrap();
-    }
-    assert_eq!(world.cluster.balancer.accepted(), pools.len());
-    assert_eq!(logs().matches("refuses client_connection_check_interval").count(), pools.len());
-    assert_eq!(world.numbers().await, [1]);
+    world.on_each("ALTER ROLE app SET statement_timeout = '1min'").await;
+    let (pool, limit) = (world.ours(1), "SELECT current_setting('statement_timeout')");
+    assert_eq!(after(90_000).scope(text(&pool, limit)).await, "1min");
+    assert_ne!(after(20_000).scope(text(&pool, limit)).await, "1min");
+
+    let mut transaction = pool.begin().await.unwrap();
+    let isolate = transaction.execute("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE");
+    after(20_000).scope(isolate).await.unwrap();
+    assert_ne!(after(20_000).scope(text(&mut *transaction, limit)).await, "1min");
+    let mut savepoint = transaction.begin().await.unwrap();
+    after(10_000).scope(savepoint.execute("SELECT 1 / 0")).await.unwrap_err();
+    savepoint.rollback().await.unwrap();
+    assert_eq!(text(&mut *transaction, limit).await, "1min");
+    transaction.execute("SET LOCAL statement_timeout = '7s'").await.unwrap();
+    assert_eq!(after(20_000).scope(text(&mut *transaction, limit)).await, "7s");
+}
+
+#[tokio::test]
+async fn without_the_check_statements_that_a_transaction_would_change_still_work() {
+    let world = World::start(1, None).await;
+    world.cluster.balancer.hide_check();
+    let procedure = "CREATE PROCEDURE commits() LANGUAGE plpgsql AS 'BEGIN COMMIT; END'; \
+                     ALTER TABLE numbers ADD UNIQUE (number) INITIALLY DEFERRED";
+    world.on_each(procedure).await;
+    world.on_each("GRANT CREATE ON SCHEMA public TO app").await;
+    let pool = world.ours(1);
+    let work = async {
+        let mut connection = pool.acquire().await.unwrap();
+        let twice = connection.execute("INSERT INTO numbers VALUES (1), (1)").await;
+        assert_eq!(code(twice), "23505");
+        for sql in [
+            "INSERT INTO numbers VALUES (2)",
+            "VACUUM numbers",
+            "CREATE INDEX CONCURRENTLY ON numbers (number)",
+            "CALL commits()",
+            "BEGIN",
+            "INSERT INTO numbers VALUES (3)",
+            "ROLLBACK",
+        ] {
+            connection.execute(sql).await.unwrap();
+        }
+    };
+    after(20_000).scope(work).await;
+    assert_eq!(world.numbers().await, [2]);
 }
 
 #[tokio::test]
@@ -457,13 +544,18 @@ async fn a_transaction_keeps_its_settings_free() {
     transaction.commit().await.unwrap();
 }
 
-/// Runs `$work` with a plain pool and then with ours, and expects the same of both.
+/// Runs `$work` with a plain pool and then with ours, also where the check is refused, and expects the same.
 macro_rules! assert_both {
     ($world:ident, $size:expr, |$pool:ident| $work:expr, $wanted:expr) => {{
         let $pool = $world.plain($size);
         assert_eq!(timeout(ms(20_000), async { $work }).await.unwrap(), $wanted, "plain");
         let $pool = $world.ours($size);
         assert_eq!(timeout(ms(20_000), async { $work }).await.unwrap(), $wanted, "ours");
+        $world.cluster.balancer.hide_check();
+        let $pool = $world.ours($size);
+        let limited = timeout(ms(20_000), after(30_000).scope(async { $work }));
+        assert_eq!(limited.await.unwrap(), $wanted, "ours with a limit");
+        $world.cluster.balancer.show_check();
     }};
 }
 
@@ -540,20 +632,12 @@ async fn a_transaction_goes_on_after_a_dropped_statement_and_keeps_its_own_limit
         },
         [1]
     );
-    assert_both!(
-        world,
-        1,
-        |pool| {
-            let mut transaction = after(10_000).scope(pool.begin()).await.unwrap();
-            transaction.execute("SET LOCAL statement_timeout = '7s'").await.unwrap();
-            let limit = text(&mut *transaction, "SELECT current_setting('statement_timeout')");
-            let own = after(20_000).scope(limit).await;
-            transaction.commit().await.unwrap();
-            let limit = text(&pool, "SELECT current_setting('statement_timeout')");
-            [own, after(20_000).scope(limit).await]
-        },
-        ["7s", "0"]
-    );
+    let (pool, limit) = (world.ours(1), "SELECT current_setting('statement_timeout')");
+    let mut transaction = after(10_000).scope(pool.begin()).await.unwrap();
+    transaction.execute("SET LOCAL statement_timeout = '7s'").await.unwrap();
+    assert_eq!(after(20_000).scope(text(&mut *transaction, limit)).await, "7s");
+    transaction.commit().await.unwrap();
+    assert_eq!(after(20_000).scope(text(&pool, limit)).await, "0");
 }
 
 async fn by_connection(connection: &mut PgConnection, seconds: f64) -> sqlx::Result<()> {

@@ -139,6 +139,21 @@ async fn less_than_a_millisecond_is_still_a_limit() {
     server.await_state("active", 0).await;
 }
 
+/// It only has to compile.
+fn _every_call_can_be_spawned(pool: DeadlinePool) {
+    tokio::spawn(async move {
+        let mut client = pool.get().await?;
+        client.query(&client.prepare("").await?, &[&1]).await?;
+        client.run(|it| it.batch_execute("")).await?;
+        let mut transaction = client.transaction().await?;
+        transaction.query_one(&transaction.prepare_typed_cached("", &[]).await?, &[]).await?;
+        transaction.query_typed("", &[]).await?;
+        transaction.run(|it| it.batch_execute("")).await?;
+        transaction.transaction().await?.rollback().await?;
+        transaction.commit().await
+    });
+}
+
 async fn serve_sleeper(pool: DeadlinePool) -> SocketAddr {
     async fn handler(State(pool): State<DeadlinePool>) -> Result<(), HandlerError> {
         pool.get().await?.execute("SELECT pg_sleep(30)", &[]).await?;
