@@ -12,7 +12,10 @@ use tower::{Layer, Service, service_fn};
 use tower_batch_control::{BatchControl, RequestWeight};
 use tower_deadline::{Batch, BatchLayer, BatchResponse};
 
-use crate::harness::{Harness, PendingOnce, Request, contender, request, runtime};
+use crate::{
+    floor::{Floor, batching},
+    harness::{Harness, PendingOnce, Request, contender, request, runtime},
+};
 
 const SIZE: usize = 64;
 const FLUSH: Duration = Duration::from_millis(1);
@@ -69,12 +72,15 @@ pub fn compare(harness: &mut Harness) {
                 },
             ))
         });
-        let peer = contender(
-            &runtime,
-            256,
-            || Item(request()),
-            || tower_batch_control::Batch::new(Gather::default(), SIZE, IN_FLIGHT, FLUSH),
-        );
-        harness.compare(name, ours, peer);
+        let peer = || {
+            let batcher =
+                || tower_batch_control::Batch::new(Gather::default(), SIZE, IN_FLIGHT, FLUSH);
+            contender(&runtime, 256, || Item(request()), batcher)
+        };
+        harness.compare(name, ours, peer());
+        if workers == 0 {
+            let floor = || Floor::new(batching((SIZE, FLUSH), answer));
+            harness.compare("floor-batch", contender(&runtime, 256, request, floor), peer());
+        }
     }
 }

@@ -11,8 +11,9 @@ use tower::{Layer, ServiceBuilder, ServiceExt, retry::Policy};
 use tower_deadline::{CircuitBreakerLayer, Priority, QueueLayer, RetryLayer, TimeoutLayer};
 use tower_resilience::{circuitbreaker, retry};
 
-use crate::harness::{
-    Contender, Harness, Inner, LIMIT, Request, Response, contender, request, runtime,
+use crate::{
+    floor::{self, Floor},
+    harness::{Contender, Harness, Inner, LIMIT, Request, Response, contender, request, runtime},
 };
 
 const CONCURRENCY: usize = 64;
@@ -106,12 +107,11 @@ pub fn compare(harness: &mut Harness) {
                 .layer(Inner)
         }),
     );
-    let copies = (
-        contender(&one, 1, with_headers, || RetryLayer::http().layer(Inner)),
-        contender(&one, 1, with_headers, || {
-            ServiceBuilder::new().retry(Attempts(3)).service(Inner)
-        }),
-    );
+    let copies = || {
+        let peer = || ServiceBuilder::new().retry(Attempts(3)).service(Inner);
+        let ours = || RetryLayer::http().layer(Inner);
+        (contender(&one, 1, with_headers, ours), contender(&one, 1, with_headers, peer))
+    };
     let adaptive = contender(&one, 256, of_a_tenant, || {
         let by_tenant = |it: &Request| it.extensions().get::<u32>().copied();
         let priority = || [Priority::Low, Priority::Normal, Priority::High][fastrand::usize(..3)];
@@ -119,7 +119,7 @@ pub fn compare(harness: &mut Harness) {
         tower::service_fn(move |request| priority().scope(queue.clone().oneshot(request)))
     });
     let cases = [
-        ("retry-headers", copies),
+        ("retry-headers", copies()),
         ("queue-adaptive", (adaptive, queues(&one, 256, 8).1)),
         ("stack-1t", stacks(&one, 1, request)),
         ("stack-2t", stacks(&two, 64, request)),
@@ -133,6 +133,31 @@ pub fn compare(harness: &mut Harness) {
     ];
     for (name, (ours, peer)) in cases {
         harness.compare(name, ours, peer);
+    }
+    let floors = [
+        (
+            "floor-retry-headers",
+            contender(&one, 1, with_headers, || Floor::new(floor::copying())),
+            copies().1,
+        ),
+        (
+            "floor-stack-1t",
+            contender(&one, 1, request, || Floor::new(floor::copying()).capped().with_slots()),
+            stacks(&one, 1, request).1,
+        ),
+        (
+            "floor-queue",
+            contender(&one, 1, request, || Floor::new(Inner).with_slots()),
+            queues(&one, 1, CONCURRENCY).1,
+        ),
+        (
+            "floor-queue-saturated",
+            contender(&one, 256, request, || Floor::new(floor::waiting(8))),
+            queues(&one, 256, 8).1,
+        ),
+    ];
+    for (name, floor, peer) in floors {
+        harness.compare(name, floor, peer);
     }
 }
 

@@ -1,6 +1,11 @@
 //! The layers in axum and in tonic.
 
-use axum::{Router, error_handling::HandleErrorLayer, routing::get, serve::ListenerExt};
+use axum::{
+    Router,
+    error_handling::HandleErrorLayer,
+    routing::{Route, get},
+    serve::ListenerExt,
+};
 use http::StatusCode;
 use http_body_util::BodyExt;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
@@ -11,15 +16,18 @@ use tonic_health::{
     server::health_reporter,
 };
 use tower::{
-    BoxError, Layer, ServiceExt, limit::GlobalConcurrencyLimitLayer, load_shed::LoadShedLayer,
-    service_fn,
+    BoxError, Layer, ServiceExt, layer::layer_fn, limit::GlobalConcurrencyLimitLayer,
+    load_shed::LoadShedLayer, service_fn,
 };
 use tower_deadline::{
     CircuitBreakerLayer, QueueLayer, ReceiverDeadlineLayer, RetryLayer, SenderDeadlineLayer,
     TimeoutLayer,
 };
 
-use crate::harness::{Contender, Harness, LIMIT, PendingOnce, Request, contender, runtime};
+use crate::{
+    floor::{self, Floor},
+    harness::{Contender, Harness, LIMIT, PendingOnce, Request, contender, runtime},
+};
 
 /// Client and server share one thread, so the ratio is that of their work together.
 fn served(runtime: &Runtime, app: Router) -> Contender<'_> {
@@ -52,20 +60,28 @@ pub fn compare(harness: &mut Harness) {
     let timeout =
         tower_http::timeout::TimeoutLayer::with_status_code(StatusCode::GATEWAY_TIMEOUT, LIMIT);
     let peer = bare.clone().layer((timeout, GlobalConcurrencyLimitLayer::new(64)));
-    harness.compare("axum-peer", ours(), served(&runtime, peer));
+    harness.compare("axum-peer", ours(), served(&runtime, peer.clone()));
+    let floor = served(&runtime, bare.clone().layer(floor::server()));
+    harness.compare("floor-axum-peer", floor, served(&runtime, peer));
 
     let ours = (ReceiverDeadlineLayer::new(), QueueLayer::new(1, 0));
     let shed = HandleErrorLayer::new(async |_| StatusCode::SERVICE_UNAVAILABLE);
     let peer = (shed, LoadShedLayer::new(), GlobalConcurrencyLimitLayer::new(1));
     let hung = || Router::new().route("/", get(std::future::pending::<()>));
-    harness.compare(
-        "refusal",
-        full(&runtime, hung().layer(ours)),
-        full(&runtime, hung().layer(peer)),
-    );
+    let peer = || full(&runtime, hung().layer(peer.clone()));
+    harness.compare("refusal", full(&runtime, hung().layer(ours)), peer());
+    let floor = hung().layer(layer_fn(|inner| {
+        service_fn(move |request| {
+            // axum clones a layer's service for each request, with the route in it.
+            let _kept: &Route = &inner;
+            floor::refuse(request)
+        })
+    }));
+    harness.compare("floor-refusal", full(&runtime, floor), peer());
 
-    let [ours, bare] = grpc(&runtime);
+    let [ours, floor, bare, again] = grpc(&runtime);
     harness.compare("tonic", ours, bare);
+    harness.compare("floor-tonic", floor, again);
 }
 
 /// A router whose one slot is taken.
@@ -77,8 +93,8 @@ fn full(runtime: &Runtime, app: Router) -> Contender<'_> {
     contender(runtime, 1, Request::default, || ServiceExt::<Request>::map_response(app, refused))
 }
 
-/// The README's layers and a breaker, and tonic alone.
-fn grpc(runtime: &Runtime) -> [Contender<'_>; 2] {
+/// The README's layers and a breaker, their floor, and twice tonic alone.
+fn grpc(runtime: &Runtime) -> [Contender<'_>; 4] {
     let _runtime = runtime.enter();
     let listen = || {
         let incoming =
@@ -89,6 +105,9 @@ fn grpc(runtime: &Runtime) -> [Contender<'_>; 2] {
     let (health, (ours, to_ours), (bare, to_bare)) = (health_reporter().1, listen(), listen());
     let layers = (ReceiverDeadlineLayer::new().timeout(LIMIT), QueueLayer::adaptive());
     runtime.spawn(Server::builder().layer(layers).serve_with_incoming(health.clone(), ours));
+    let (least, to_least) = listen();
+    runtime
+        .spawn(Server::builder().layer(floor::server()).serve_with_incoming(health.clone(), least));
     runtime.spawn(Server::builder().serve_with_incoming(health, bare));
 
     let layers = (
@@ -102,6 +121,11 @@ fn grpc(runtime: &Runtime) -> [Contender<'_>; 2] {
         let mut client = ours.clone();
         async move { client.check(request).await }
     });
+    let floor = HealthClient::new(Floor::new(to_least.map_request(floor::send)).capped());
+    let floor = service_fn(move |request: HealthCheckRequest| {
+        let mut client = floor.clone();
+        async move { client.check(request).await }
+    });
     let bare = service_fn(move |request: HealthCheckRequest| {
         let (mut client, mut request) = (bare.clone(), tonic::Request::new(request));
         request.set_timeout(LIMIT);
@@ -109,6 +133,8 @@ fn grpc(runtime: &Runtime) -> [Contender<'_>; 2] {
     });
     [
         contender(runtime, 8, Default::default, || ours),
+        contender(runtime, 8, Default::default, || floor),
+        contender(runtime, 8, Default::default, || bare.clone()),
         contender(runtime, 8, Default::default, || bare),
     ]
 }

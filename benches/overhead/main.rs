@@ -4,6 +4,7 @@
 
 mod batch;
 mod eager;
+mod floor;
 mod harness;
 mod layers;
 mod loopback;
