@@ -140,8 +140,9 @@ where
             false => layer.entry.admit(&mut request),
         };
         let call = admitted.and_then(|admitted| {
-            let admitted =
-                if refusal.is_none() { self.readiness.check(admitted)? } else { admitted };
+            if refusal.is_none() {
+                self.readiness.check(site)?;
+            }
             let Limit { since: at, deadline, .. } = admitted.limit();
             let key = match layer.per_destination {
                 true => Some(KEYS.of(request.call_info().destination().unwrap_or_default())),

@@ -14,7 +14,7 @@ use tokio::{
     time::{Sleep, sleep_until},
 };
 
-use crate::deadline::Deadline;
+use crate::{deadline::Deadline, util::rarely};
 
 thread_local! {
     /// The alarm that this thread set last. It is weak, so it keeps nothing of a task or a runtime.
@@ -40,6 +40,7 @@ struct Alarm {
 
 impl Alarm {
     /// `None` if `at` has come already.
+    #[inline(never)]
     fn set(
         at: Deadline,
         runtime: Handle,
@@ -77,15 +78,13 @@ opaque_debug!(Timer);
 impl Timer {
     /// Ready once tokio's timer has reached `deadline`.
     pub(crate) fn poll(&mut self, deadline: Deadline, cx: &mut Context<'_>) -> Poll<()> {
-        let runtime = match (Handle::try_current(), &self.0) {
-            (Ok(runtime), _) => runtime,
+        let Ok(runtime) = Handle::try_current() else {
             // The future has moved to another executor, and its runtime goes on keeping the time.
-            (Err(_), Some(alarm)) => {
-                let runtime = alarm.runtime.clone();
+            return rarely(|| {
+                let runtime = self.0.as_ref().map_or_else(Handle::current, |it| it.runtime.clone());
                 let _entered = runtime.enter();
-                return self.poll(deadline, cx);
-            }
-            (Err(_), None) => Handle::current(),
+                self.poll(deadline, cx)
+            });
         };
         let fits = |alarm: &Arc<Alarm>| alarm.at == deadline && alarm.waker.will_wake(cx.waker());
         if !self.0.as_ref().is_some_and(fits) {

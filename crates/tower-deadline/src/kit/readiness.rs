@@ -2,10 +2,10 @@
 
 use std::task::{Context, Poll};
 
-use super::entry::Admitted;
 use crate::{
     context::timer::Timer,
     deadline::{Deadline, error::Error, kind::ErrorKind, sources::BoxError},
+    telemetry::site::Site,
 };
 
 /// For a layer that passes on its inner service's readiness. An error from `poll_ready` would be
@@ -48,12 +48,8 @@ impl Readiness {
     /// Fails if the inner service is not ready. The request that waited has been refused as expired
     /// before this, so it takes a service that was polled for one request and called for another.
     #[inline]
-    pub(crate) fn check(&self, admitted: Admitted) -> Result<Admitted, Error> {
-        match self.gave_up {
-            true => {
-                Err(admitted.error(ErrorKind::Overloaded).with_note("its service is not ready"))
-            }
-            false => Ok(admitted),
-        }
+    pub(crate) fn check(&self, site: Site) -> Result<(), Error> {
+        let error = || Error::raised(ErrorKind::Overloaded, site.name());
+        if self.gave_up { Err(error().with_note("its service is not ready")) } else { Ok(()) }
     }
 }

@@ -32,18 +32,11 @@ pin_project! {
         S: Service<AttemptOf<C, Req>>,
     {
         #[pin]
-        inner: Guarded<Attempts<S, C, Req>>,
+        pub(super) inner: Guarded<Attempts<S, C, Req>>,
     }
 }
 
 opaque_debug!(ResponseFuture<S, C, Req> where C: Repeat<Req>, S: Service<AttemptOf<C, Req>>);
-
-impl<S: Service<AttemptOf<C, Req>>, C: Repeat<Req>, Req> ResponseFuture<S, C, Req> {
-    #[inline]
-    pub(super) fn new(inner: Guarded<Attempts<S, C, Req>>) -> Self {
-        Self { inner }
-    }
-}
 
 impl<S, C, Req> Future for ResponseFuture<S, C, Req>
 where

@@ -90,7 +90,7 @@ impl<S> SenderDeadline<S> {
         let own = slice::from_ref(&layer.dialect);
         let stated = dialect::outgoing_limit(request.headers(), own);
         let admitted = layer.entry.admit_at(site, Rule::INHERIT, &mut request, stated);
-        let admitted = match admitted.and_then(|admitted| self.readiness.check(admitted)) {
+        let admitted = match admitted.and_then(|it| self.readiness.check(site).map(|()| it)) {
             Ok(admitted) => admitted,
             Err(error) => return ResponseFuture::refused(error, exchange),
         };

@@ -16,8 +16,8 @@ pin_project! {
     /// The future of [`Timeout`](super::Timeout).
     pub struct ResponseFuture<F> {
         #[pin]
-        inner: Guarded<F>,
-        report: Report,
+        pub(super) inner: Guarded<F>,
+        pub(super) report: Report,
     }
 }
 

@@ -15,12 +15,13 @@ use crate::{
     deadline::{clock::Moment, request::HasDeadline, sources::BoxError},
     kit::report::Report,
     kit::{
-        guard::Guard,
+        guard::{Guard, Mode},
         guarded::Guarded,
         notes::{Notes, Streaming},
         readiness::Readiness,
         stack::Above,
     },
+    util::fill,
 };
 
 /// The service that [`TimeoutLayer`] makes.
@@ -45,23 +46,25 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
         S: Service<Req>,
     {
         let TimeoutLayer { entry, rule, on_timeout, idle_timeout, .. } = &self.layer;
-        let mut report =
+        let report =
             Report::new(entry.site, (on_timeout.as_ref(), None), || request.call_info(), None);
         let rule = rule.for_call(request.read_call_timeout());
-        let admitted = entry.admit_at(entry.site, rule, &mut request, None);
-        let admitted = match admitted.and_then(|admitted| self.readiness.check(admitted)) {
-            Ok(admitted) if rule.min_timeout.is_none() => admitted.polled_even_if_late(),
-            Ok(admitted) => admitted,
-            Err(error) => {
-                report.failed(&error);
-                return ResponseFuture::unreported(Guarded::refused(error));
-            }
-        };
+        let mut future = ResponseFuture::new(Guarded::empty(entry.site), report);
+        let (guard, work) = future.inner.parts();
+        let admitted = entry.admit_to(guard, rule, &mut request, None);
+        if let Err(error) = admitted.and_then(|()| self.readiness.check(entry.site)) {
+            future.report.failed(&error);
+            future.inner.refuse(error);
+            return future;
+        }
+        if rule.min_timeout.is_none() {
+            guard.mode = Mode::UnpolledUnchecked;
+        }
         if rule.head_only || !idle_timeout.is_zero() {
             let (above, Limit { arrived, deadline: head, .. }) =
-                (Streaming::of(&mut request), admitted.limit());
+                (Streaming::of(&mut request), guard.limit);
             let is_stream = rule.head_only || above.is_some_and(|it| it.outlasts(arrived));
-            let body = if is_stream { admitted.guard.scope.body_deadline() } else { head };
+            let body = if is_stream { guard.scope.body_deadline() } else { head };
             let idle = (!idle_timeout.is_zero()).then_some((*idle_timeout, entry.site));
             let idle = idle.into_iter().chain(above.and_then(|it| it.idle)).min_by_key(|it| it.0);
             Notes::write(&mut request, |notes| {
@@ -70,7 +73,8 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
         }
         Notes::charge(&mut request, (!rule.is_total).then(|| entry.site.name()));
         let above = Above { has_timeout: true, ..Above::current() };
-        ResponseFuture::new(admitted.run(|| wrap(above.show(|| self.inner.call(request)))), report)
+        guard.scope.enter(|| above.show(|| fill(work, Some(wrap(self.inner.call(request))))));
+        future
     }
 }
 
