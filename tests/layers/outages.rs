@@ -90,8 +90,31 @@ async fn with_every_circuit_open_calls_fail_soon_and_the_balancer_lives_on() {
 #[tokio::test(start_paused = true)]
 async fn an_endpoint_that_starts_to_fail_leaves_within_a_few_calls() {
     let calls = traffic(balanced(|index, at| index == 0 && at >= 10_000), 2000, 20_000).await;
-    let failed = calls.iter().filter(|it| !it.1).count();
-    assert!(failed <= 3, "{failed}");
+    // Its older calls go on succeeding for 100 ms.
+    let failed = Vec::from_iter(calls.iter().filter(|it| !it.1).map(|it| it.0));
+    assert!(failed.len() <= 20 && failed.iter().all(|at| *at < 10_250), "{failed:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn servers_that_come_up_a_little_late_are_soon_used() {
+    let calls = traffic(balanced(|_, at| at < 200), 2000, 2000).await;
+    assert!(calls.iter().all(|it| it.0 < 400 || it.1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn quick_failures_are_weighed_against_the_slow_calls_that_are_under_way() {
+    for (failing, state) in [(1, CircuitState::Closed), (3, CircuitState::Open)] {
+        let layer = CircuitBreakerLayer::http().unready_when_open(failing == 1);
+        let client = layer.layer(Server::new(move |n, _| match n % 5 < failing {
+            true => (1, answer(500, &[])),
+            false => (300, ok()),
+        }));
+        for _ in 0..200 {
+            start(&client, get(&[]));
+            sleep(ms(1)).await;
+        }
+        assert_eq!(layer.circuit().state(), state);
+    }
 }
 
 #[tokio::test(start_paused = true)]

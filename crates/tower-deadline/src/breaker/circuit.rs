@@ -20,6 +20,8 @@ const SHORTEST_ROUND: Duration = Duration::from_secs(1);
 const CLEARING: Duration = Duration::from_millis(100);
 /// The least time that a circuit is open for a [doubtful](Trip::doubtful_since) reason.
 const BRIEFLY: Duration = Duration::from_millis(20);
+/// An endpoint that has never succeeded has the benefit of that doubt for this long, since it may be starting.
+const LATE_START: Duration = Duration::from_millis(400);
 
 #[derive(Clone, Copy, Debug)]
 enum State {
@@ -58,7 +60,7 @@ pub(super) struct Permit {
     /// Changes with every change of state, so that a call from before it is not counted after it.
     epoch: u64,
     round: u32,
-    /// How many calls had been let through before.
+    /// Its number in the window.
     number: u64,
     pub(super) is_probe: bool,
     pub(super) at: Moment,
@@ -108,7 +110,6 @@ pub(super) struct Circuit {
     pace: Pace,
     /// Of the latest [`Trip`].
     doubtful_since: Option<Moment>,
-    admitted: u64,
     in_flight: usize,
     last_used: Moment,
     site: Site,
@@ -129,7 +130,6 @@ impl Circuit {
             window: Window::default(),
             pace: Pace::default(),
             doubtful_since: None,
-            admitted: 0,
             in_flight: 0,
             last_used: now,
             site,
@@ -182,7 +182,7 @@ impl Circuit {
         let mut permit = Permit {
             epoch: self.epoch,
             round: 0,
-            number: self.admitted,
+            number: 0,
             is_probe: false,
             at: now,
             left,
@@ -196,8 +196,8 @@ impl Circuit {
             (permit.round, permit.is_probe) = (*round, true);
         } else {
             self.pace.admitted(left);
+            permit.number = self.window.begin(settings, now);
         }
-        self.admitted += 1;
         self.in_flight += 1;
         Ok(permit)
     }
@@ -273,6 +273,7 @@ impl Circuit {
         if permit.epoch != self.epoch {
             return;
         }
+        self.window.end();
         let took = now.since(permit.at);
         match (health, permit.left) {
             (Health::Good, _) => self.pace.succeeded(took),
@@ -287,6 +288,8 @@ impl Circuit {
                 // A probe that hung tells of the time when it began, and must not put off the next by as long again.
                 let since = now.min(permit.at.plus(settings.open_for / 2));
                 let clears_until = self.pace.is_stale(permit.left).then(|| now.plus(CLEARING));
+                let is_absent = |began: &mut _| now.since(*began) >= LATE_START;
+                self.doubtful_since.take_if(|it| !self.pace.has_succeeded() && is_absent(it));
                 self.open("a probe failed".to_owned(), State::Open { since, clears_until });
             }
             (State::HalfOpen { probing, streaming, passed, round, .. }, _) => {
@@ -300,18 +303,17 @@ impl Circuit {
                 }
             }
             (State::Closed, Health::Good | Health::Bad) => {
-                let Permit { at: started, number, is_first_attempt, .. } = permit;
+                let Permit { at: started, is_first_attempt, number, .. } = permit;
                 let outcome = Outcome {
                     is_failure: health == Health::Bad,
                     started,
-                    number,
                     is_first_attempt,
+                    number,
                 };
                 if let Some(Trip { reason, doubtful_since }) =
                     self.window.add(outcome, settings, now)
                 {
-                    // A blip is a break in successes, so there is none before the first.
-                    self.doubtful_since = doubtful_since.filter(|_| self.pace.has_succeeded());
+                    self.doubtful_since = doubtful_since;
                     self.open(reason, State::Open { since: now, clears_until: None });
                 }
             }

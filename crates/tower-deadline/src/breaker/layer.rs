@@ -135,7 +135,8 @@ impl<C> CircuitBreakerLayer<C> {
 
 impl<C, K> CircuitBreakerLayer<C, K> {
     /// The share of calls in the window whose failure opens the circuit. Below a retry, that share of the
-    /// first attempts must have failed too. Default: 0.5.
+    /// first attempts must have failed too. Calls that are under way, and older than the latest failure, count as not
+    /// having failed. Default: 0.5.
     ///
     /// # Panics
     ///
@@ -164,12 +165,13 @@ impl<C, K> CircuitBreakerLayer<C, K> {
         self
     }
 
-    /// Also opens the circuit after this many failures in a row, however few or many calls the window has. They
-    /// count both in the order of their results and in that of their calls. Zero is never.
+    /// Also opens the circuit after this many failures with no success between them, however few or many calls
+    /// the window has. Zero is never.
     ///
     /// Default: never, except with `unready_when_open`. There it is five, of which the last began after the first had
-    /// failed, or more where the endpoint has been failing so often that five could be chance. If it has ever succeeded they
-    /// may be a blip, so the circuit then stays open only as long as the failures have lasted, from 20 ms up to `open_for`.
+    /// failed, or more where the endpoint has been failing so often that five could be chance. Since they may be a blip,
+    /// the circuit then stays open only as long as the failures have lasted, from 20 ms up to `open_for`.
+    /// If the endpoint has never succeeded, it goes straight to `open_for` after 400 ms.
     #[must_use]
     pub fn failures_in_a_row(mut self, failures: u32) -> Self {
         Arc::make_mut(&mut self.settings).failures_in_a_row = Some(failures);

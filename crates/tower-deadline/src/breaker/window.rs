@@ -1,7 +1,5 @@
 //! Whether the results of a closed circuit's calls open it.
 
-use std::mem;
-
 use super::settings::Settings;
 use crate::deadline::{Deadline, clock::Moment};
 
@@ -16,16 +14,18 @@ struct Bucket {
     /// The successes and the failures of all attempts, and of first attempts.
     all: [u64; 2],
     first: [u64; 2],
+    /// The calls that were made, whatever became of them.
+    made: u64,
 }
 
 /// A result that says something of the server.
 #[derive(Clone, Copy)]
 pub(super) struct Outcome {
     pub(super) is_failure: bool,
-    /// When the call was made, and how many had been made before it.
     pub(super) started: Moment,
-    pub(super) number: u64,
     pub(super) is_first_attempt: bool,
+    /// What [`Window::begin`] gave.
+    pub(super) number: u64,
 }
 
 /// Why a circuit opens.
@@ -40,41 +40,30 @@ pub(super) struct Window {
     /// Newest first.
     buckets: [Bucket; BUCKETS],
     bucket_ends: Option<Deadline>,
-    /// A bit for each of the latest 64 results, which is set for a failure.
-    recent: u64,
-    /// The failures since the latest success.
-    by_result: Option<Run>,
-    /// The failures of calls that were made one after another, and the number of the next such call. A server
-    /// that refuses all new calls may go on answering older ones for long.
-    by_call: Option<Run>,
-    next_call: u64,
-}
-
-/// Failures in a row.
-#[derive(Clone, Copy, Debug)]
-struct Run {
-    length: u32,
-    began: Moment,
-    /// The share of results before it that were failures.
-    usual: f64,
-}
-
-impl Run {
-    /// Whether it opens the circuit, now that a call that was `started` then has failed.
-    fn trip(self, started: Moment, settings: &Settings) -> Option<Trip> {
-        let Self { length, began, usual } = self;
-        // The default must not take out an endpoint that fails now and then, or one broken connection with many
-        // calls on it. So it asks for a run that is no chance, whose last call was made after the first had failed.
-        let is_chance = || usual.powf(length.into()) >= CHANCE;
-        let (is_long, doubtful_since) = match settings.failures_in_a_row {
-            Some(run) => ((1..=length).contains(&run), None),
-            None => (length >= RUN && started >= began && !is_chance(), Some(began)),
-        };
-        is_long.then(|| Trip { reason: format!("{length} calls in a row failed"), doubtful_since })
-    }
+    /// The calls of this state that have been made, and that have ended.
+    made: u64,
+    ended: u64,
+    /// The failures since the latest success, and when the first came.
+    run: u32,
+    run_began: Option<Moment>,
+    /// A bit for each of the 64 results before those, which is set for a failure.
+    before: u64,
 }
 
 impl Window {
+    /// Counts a call in, and gives its number.
+    pub(super) fn begin(&mut self, settings: &Settings, now: Moment) -> u64 {
+        self.slide(settings, now);
+        self.buckets[0].made += 1;
+        self.made += 1;
+        self.made
+    }
+
+    /// Counts a call out, before its result is [added](Self::add) if it has one.
+    pub(super) fn end(&mut self) {
+        self.ended += 1;
+    }
+
     /// Adds a result, and says whether the circuit is to open.
     pub(super) fn add(
         &mut self,
@@ -82,13 +71,14 @@ impl Window {
         settings: &Settings,
         now: Moment,
     ) -> Option<Trip> {
-        let Outcome { is_failure, started, number, is_first_attempt } = outcome;
+        let Outcome { is_failure, started, is_first_attempt, number } = outcome;
         self.slide(settings, now);
         self.buckets[0].all[usize::from(is_failure)] += 1;
         self.buckets[0].first[usize::from(is_failure)] += u64::from(is_first_attempt);
         if !is_failure {
             // A server that has just succeeded may be back, whatever the window still holds.
-            (self.by_result, self.recent) = (None, self.recent << 1);
+            self.end_run();
+            self.before <<= 1;
             return None;
         }
         let sum = |of: fn(&Bucket) -> [u64; 2]| {
@@ -100,10 +90,14 @@ impl Window {
         let is_high = |(failures, calls): (u64, u64)| {
             calls == 0 || failures as f64 / calls as f64 >= settings.failure_rate
         };
-        // A retry repeats just the requests that fail, so a few that always do could outweigh all the rest.
+        // Failures are often quicker than successes, and would be all that a new window had seen. So the window's
+        // calls that are older than this one, and still under way, count as not having failed.
         let (failures, calls) = sum(|it| it.all);
+        let made = self.buckets.iter().map(|it| it.made).sum::<u64>();
+        let under_way = number.saturating_sub(self.ended).min(made.saturating_sub(calls));
+        // A retry repeats just the requests that fail, so a few that always do could outweigh all the rest.
         if calls >= settings.min_calls.into()
-            && is_high((failures, calls))
+            && is_high((failures, calls + under_way))
             && is_high(sum(|it| it.first))
         {
             return Some(Trip {
@@ -111,25 +105,36 @@ impl Window {
                 doubtful_since: None,
             });
         }
-        if mem::replace(&mut self.next_call, number + 1) != number {
-            self.by_call = None;
-        }
         if settings.failures_in_a_row.is_none() && !(settings.unready_when_open && is_first_attempt)
         {
             return None;
         }
-        let usual = f64::from(self.recent.count_ones()) / 64.0;
-        self.recent = self.recent << 1 | 1;
-        [&mut self.by_result, &mut self.by_call].into_iter().find_map(|run| {
-            let run = run.get_or_insert(Run { length: 0, began: now, usual });
-            run.length = run.length.saturating_add(1);
-            run.trip(started, settings)
-        })
+        self.run = self.run.saturating_add(1);
+        let began = *self.run_began.get_or_insert(now);
+        // The default must not take out an endpoint that fails now and then, or one broken connection with many
+        // calls on it. So it asks for a run that is no chance, whose last call was made after the first had failed.
+        // Before the window's first success, the calls under way are what might have broken the run.
+        let is_early = calls == failures && 4 * under_way > self.run.into();
+        let chance = || (f64::from(self.before.count_ones()) / 64.0).powf(self.run.into());
+        let (is_long, doubtful_since) = match settings.failures_in_a_row {
+            Some(run) => ((1..=self.run).contains(&run), None),
+            None => {
+                (self.run >= RUN && started >= began && !is_early && chance() < CHANCE, Some(began))
+            }
+        };
+        is_long
+            .then(|| Trip { reason: format!("{} calls in a row failed", self.run), doubtful_since })
     }
 
     /// For a new state. All that stays is how often the endpoint has been failing.
     pub(super) fn clear(&mut self) {
-        *self = Self { recent: self.recent, ..Self::default() };
+        self.end_run();
+        *self = Self { before: self.before, ..Self::default() };
+    }
+
+    fn end_run(&mut self) {
+        let run = std::mem::take(&mut self.run).min(63);
+        (self.before, self.run_began) = (self.before << run | ((1 << run) - 1), None);
     }
 
     fn slide(&mut self, settings: &Settings, now: Moment) {

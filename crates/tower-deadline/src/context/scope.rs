@@ -79,6 +79,7 @@ impl Scope {
         priority: Option<Priority>,
         received: Option<Received>,
     ) {
+        debug_assert!(self.context.record.is_none(), "it has begun already");
         fill(&mut self.context, RequestContext::with(|it| it.clone()));
         self.context.role = if is_isolated { Role::Isolated } else { Role::Nested };
         self.context.priority = priority.or(self.context.priority);

@@ -86,7 +86,7 @@ impl Entry {
         Ok(Admitted { guard })
     }
 
-    /// The same for an [empty](Guard::empty) `guard`.
+    /// The same for an [empty](Guard::empty) `guard`, which has the site.
     #[inline(always)]
     pub(crate) fn admit_to(
         &self,

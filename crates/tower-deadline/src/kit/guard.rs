@@ -42,7 +42,7 @@ pub(crate) enum Mode {
 }
 
 impl Guard {
-    /// One that has yet to [begin](Self::begin).
+    /// One that has yet to [begin](Self::begin), for a layer that reports to `site`.
     ///
     /// A value with a destructor is copied whenever it is moved, and those copies were much of what a layer
     /// cost. So a guard is made where it will stay, and filled in there.
@@ -52,7 +52,7 @@ impl Guard {
         Self { scope: Scope::default(), limit, timer: Timer::default(), mode: Mode::Unpolled }
     }
 
-    /// See [`Scope::begin`].
+    /// For an [empty](Self::empty) one. See [`Scope::begin`].
     #[inline(always)]
     pub(crate) fn begin(
         &mut self,
@@ -85,7 +85,9 @@ impl Guard {
         loop {
             let mut output = self.scope.enter(|| work(cx));
             if let Poll::Ready(result) = &mut output {
-                result.as_mut().err().into_iter().for_each(|error| self.blame(error));
+                if let Err(error) = result {
+                    self.blame(error);
+                }
                 return output;
             }
             if is_due {
@@ -138,7 +140,9 @@ impl Guard {
 
     #[cold]
     fn blame(&self, error: &mut BoxError) {
-        self.limit.reblame(&**error).into_iter().for_each(|own| *error = own.into());
+        if let Some(own) = self.limit.reblame(&**error) {
+            *error = own.into();
+        }
     }
 
     #[cold]

@@ -44,13 +44,16 @@ pub struct Queue<S, const BACKGROUND: bool = false, K = ()> {
 impl<S, const BACKGROUND: bool, K> Queue<S, BACKGROUND, K> {
     inner_accessors!();
 
+    #[inline]
+    fn site(&self, request: &impl HasDeadline) -> Site {
+        let QueueLayer { entry, label_routes, .. } = &*self.layer;
+        if *label_routes { labelled(entry.site, request) } else { entry.site }
+    }
+
     /// Fills in an empty `guard`, and says how the request comes to the gate.
     #[inline(always)]
     fn admit(&self, guard: &mut Guard, request: &mut impl HasDeadline) -> Result<Terms, Error> {
-        let QueueLayer { entry, options, label_routes, .. } = &*self.layer;
-        if *label_routes {
-            guard.limit.site = labelled(entry.site, request);
-        }
+        let QueueLayer { entry, options, .. } = &*self.layer;
         let deadline = if options.observes {
             entry.observe(guard, request, None)?;
             // It judges by the deadline that a receiver would have set.
@@ -129,8 +132,7 @@ where
             // A response that came through here earlier has been discarded, and must not keep its slot.
             observer::offer(&self.layer.gate, None);
         }
-        let mut future =
-            ResponseFuture { turn: Guarded::empty(self.layer.entry.site), runs_to_end };
+        let mut future = ResponseFuture { turn: Guarded::empty(self.site(&request)), runs_to_end };
         let (guard, turn) = future.turn.parts();
         let terms = match self.admit(guard, &mut request) {
             Ok(terms) => terms,
@@ -175,7 +177,7 @@ where
     }
 
     fn call(&mut self, mut request: Req) -> Self::Future {
-        let mut accepting = Guarded::empty(self.layer.entry.site);
+        let mut accepting = Guarded::empty(self.site(&request));
         let (guard, work) = accepting.parts();
         let admitted = self.admit(guard, &mut request);
         match admitted.and_then(|terms| Ok((terms, self.enter(&terms.arrival, &request)?))) {

@@ -223,7 +223,8 @@ impl ReceiverDeadlineLayer {
 
     #[inline]
     pub(super) fn settings_for<'a>(&self, path: impl Fn() -> &'a str) -> &Resolved {
-        &self.resolved[self.routes.iter().take_while(|it| !it.0.covers(path())).count()]
+        let route = self.routes.iter().position(|(route, _)| route.covers(path()));
+        &self.resolved[route.unwrap_or(self.routes.len())]
     }
 }
 

@@ -29,7 +29,6 @@ use crate::{
         Deadline,
         clock::Moment,
         earliest,
-        error::Error,
         priority::Priority,
         request::{HasDeadline, store},
         sources::BoxError,
@@ -160,7 +159,7 @@ impl ReceiverDeadlineLayer {
         received.is_switched_off = !is_on;
         if self.observe_only {
             let limit = limit.ok().filter(|_| !is_malformed);
-            guard.limit.site = site;
+            *guard = Guard::empty(site);
             self.observe((exchange, guard), request, limit, received)?;
             return Ok(None);
         }
@@ -210,7 +209,7 @@ impl ReceiverDeadlineLayer {
         mut request: Request<B>,
         (site, after_upload): (Site, Option<Duration>),
         settings: &Resolved,
-    ) -> Result<Indirect<S::Response>, Error>
+    ) -> Result<Indirect<S::Response>, BoxError>
     where
         S: Service<Request<B>, Error: Into<BoxError>, Response: Send, Future: Send>,
         S: Clone + Send + 'static,
@@ -248,13 +247,13 @@ impl ReceiverDeadlineLayer {
         site: Site,
         settings: &Resolved,
         start: impl FnOnce() -> F,
-    ) -> Result<Detached<T>, Error>
+    ) -> Result<Detached<T>, BoxError>
     where
         F: Future<Output = Result<T, BoxError>> + Send + 'static,
         T: Send + 'static,
     {
         let scope = if settings.rule.erases() { Scope::erased() } else { Scope::inherited() };
-        self.detacher.spawn(site, scope, start)
+        Ok(self.detacher.spawn(site, scope, start)?)
     }
 }
 
@@ -316,24 +315,24 @@ where
         let settings = layer.settings_for(|| request.uri().path());
         let mut future = ResponseFuture::empty(layer.entry.site);
         let (exchange, (guard, work)) = (&mut future.exchange, future.work.parts());
-        let refusal = match layer.receive((exchange, guard), &mut request, settings) {
+        let started = match layer.receive((exchange, guard), &mut request, settings) {
             Ok(after_upload) => {
-                let (site, _span, _scope) =
-                    (guard.limit.site, exchange.report.enter(), guard.scope.entered());
+                let site = guard.limit.site;
+                let (_span, _scope) = (exchange.report.enter(), guard.scope.entered());
                 if after_upload.is_none() && (!settings.run_to_end || layer.observe_only) {
-                    Call::start_as(true, inner, request, site, |it| {
-                        fill(work, Some(Either::Left(it)))
-                    });
-                    None
+                    let keep = |call| fill(work, Some(Either::Left(call)));
+                    Call::start_as(true, inner, request, site, keep);
+                    Ok(())
                 } else {
-                    let started =
-                        layer.start_indirectly(inner, request, (site, after_upload), settings);
-                    started.map(|it| *work = Some(Either::Right(it))).err().map(Into::into)
+                    let keep = |indirect| *work = Some(Either::Right(indirect));
+                    layer.start_indirectly(inner, request, (site, after_upload), settings).map(keep)
                 }
             }
-            Err(error) => Some(error),
+            Err(error) => Err(error),
         };
-        refusal.into_iter().for_each(|error| future.work.refuse(error));
+        if let Err(error) = started {
+            future.work.refuse(error);
+        }
         future
     }
 }

@@ -202,6 +202,7 @@ fn dialect_of<'a>(name: &HeaderName, extra: &'a [Dialect]) -> Option<&'a Dialect
 /// The one of `dialects` that a server reads from a header of this name.
 #[inline(always)]
 pub(super) fn incoming<'a>(name: &HeaderName, dialects: &'a [Dialect]) -> Option<&'a Dialect> {
+    // The default list has them all, so it need not be searched. Any other list gives the same answer more slowly.
     match ptr::eq(dialects, &BUILT_IN) {
         true => dialect_of(name, &[]).filter(|_| name.as_str() != TO_ENVOY),
         false => among(name, dialects),

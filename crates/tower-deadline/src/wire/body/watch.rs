@@ -162,11 +162,11 @@ impl Watch {
         self.protocol == Protocol::Grpc
     }
 
-    /// Before a poll of the body: whether that starts its work, or an error if it is too late for that.
+    /// Before a poll of the body. Fails if that would start its work, and it is too late for that.
     #[inline]
-    pub(super) fn start(&mut self) -> Result<bool, BoxError> {
+    pub(super) fn start(&mut self) -> Result<(), BoxError> {
         let starts_work = mem::take(&mut self.is_unpolled) && self.is_work();
-        if starts_work && self.is_late() { Err(self.expired()) } else { Ok(starts_work) }
+        if starts_work && self.is_late() { Err(self.expired()) } else { Ok(()) }
     }
 
     #[inline]
@@ -174,18 +174,10 @@ impl Watch {
         self.deadline().is_some_and(Deadline::is_expired)
     }
 
-    /// Lets `data` pass, unless a limit has run out. A body that `is_whole` in it was let start just now.
+    /// Lets `data` pass, unless a limit has run out.
     #[inline]
-    pub(super) fn pass(
-        &mut self,
-        data: &Bytes,
-        is_whole: bool,
-        cx: &Context<'_>,
-    ) -> Result<(), BoxError> {
+    pub(super) fn pass(&mut self, data: &Bytes, cx: &Context<'_>) -> Result<(), BoxError> {
         self.check_shutdown(cx)?;
-        if is_whole {
-            return Ok(());
-        }
         if self.is_late() {
             return Err(self.expired());
         }

@@ -116,18 +116,15 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> Body for Watched<B> {
         let Some(watch) = this.watch else {
             return inner.poll_frame(cx).map_err(Into::into);
         };
-        let has_just_started = match watch.start() {
-            Ok(starts) => starts,
-            Err(error) => return Poll::Ready(self.fail(error)),
-        };
+        if let Err(error) = watch.start() {
+            return Poll::Ready(self.fail(error));
+        }
         // The end of a body counts even when it is read late, since nothing was lost.
         let error = match watch.scope.enter(|| inner.as_mut().poll_frame(cx)) {
             Poll::Ready(Some(Ok(frame))) => {
-                let is_last = !frame.is_data() || inner.is_end_stream();
-                let pass = |data| watch.pass(data, has_just_started && is_last, cx);
-                match frame.data_ref().map_or(Ok(()), pass) {
+                match frame.data_ref().map_or(Ok(()), |data| watch.pass(data, cx)) {
                     Ok(()) => {
-                        if is_last {
+                        if !frame.is_data() || inner.is_end_stream() {
                             end(this.watch, frame.trailers_ref());
                         }
                         return Poll::Ready(Some(Ok(frame)));
