@@ -28,7 +28,16 @@ pub(crate) fn start(session: Session) {
     // A shutdown that waits for the request waits for this too.
     tower_deadline::spawn(async move {
         let Some(session) = &mut suspect.0 else { return };
-        let is_clean = timeout(time_to_end(session), ends(session)).await.unwrap_or(false)
+        // The reset makes these, so that they do not count as the statement's time.
+        session.rollbacks = 0;
+        // A wait would send what the work of `run` has queued, such as a rollback behind its `COMMIT`.
+        let closes_at_once = session.is_spoiled
+            && session.is_waiting
+            && session.unread.is_none()
+            && !session.pool.check().is_refused();
+        let is_clean = !closes_at_once
+            && timeout(time_to_end(session), ends(session)).await.unwrap_or(false)
+            && !session.is_spoiled
             && matches!(timeout(PATIENCE, session.reset()).await, Ok(Ok(())));
         if let Some(session) = suspect.0.take().filter(|_| !is_clean) {
             let interval = session.pool.preset().get().copied().flatten().unwrap_or(INTERVAL);

@@ -1,6 +1,9 @@
 //! A connection whose steps end at the deadline, and which is given up when one expires.
 
-use std::ops::{Deref, DerefMut};
+use std::{
+    mem,
+    ops::{Deref, DerefMut},
+};
 
 use futures_util::future::BoxFuture;
 use sqlx::{PgConnection, SqlSafeStr};
@@ -64,6 +67,7 @@ impl Connection {
     /// statement. This serves functions that take `&mut PgConnection` or `impl Acquire`, and `COPY`.
     ///
     /// Inside a [`Transaction`], `work` is part of it, and a transaction that `work` begins is a savepoint.
+    /// If `work` expires or is dropped midway, the connection is closed and not returned to the pool.
     ///
     /// # Errors
     ///
@@ -77,7 +81,13 @@ impl Connection {
         self.step(&mut call, |it| Box::pin(it.before(kind, Deadline::current()))).await?;
         let session = self.session()?;
         session.is_waiting = true;
-        let result = call.run(async { work(session.driver()).await }).await;
+        let lent = async {
+            let was_spoiled = mem::replace(&mut session.is_spoiled, true);
+            let result = work(session.driver()).await;
+            session.is_spoiled = was_spoiled;
+            result
+        };
+        let result = call.run(lent).await;
         self.finish(result)?
     }
 
@@ -111,7 +121,7 @@ impl Connection {
         let session = self.session()?;
         session.is_waiting = true;
         let result = call.run(work(session)).await;
-        self.finish(result)?.map_err(|it| blame(call, it))
+        self.finish(result.and_then(|it| blame(call, it)))?
     }
 
     /// Notes the end of a step, and gives the connection up if that was an expiry.
@@ -128,13 +138,19 @@ impl Connection {
 }
 
 /// Reports a timeout as the expiry if the deadline has passed, since the server's limit may have caused it.
-pub(crate) fn blame(call: &mut OutboundCall, error: sqlx::Error) -> sqlx::Error {
-    let is_timeout = match &error {
-        sqlx::Error::Database(it) => it.code().as_deref() == Some("57014"),
-        sqlx::Error::Io(it) => it.kind() == std::io::ErrorKind::TimedOut,
+pub(crate) fn blame<T>(
+    call: &mut OutboundCall,
+    result: sqlx::Result<T>,
+) -> Result<sqlx::Result<T>, tower_deadline::Error> {
+    let is_timeout = match &result {
+        Err(sqlx::Error::Database(it)) => it.code().as_deref() == Some("57014"),
+        Err(sqlx::Error::Io(it)) => it.kind() == std::io::ErrorKind::TimedOut,
         _ => false,
     };
-    if is_timeout && let Err(expiry) = call.check() { expired(expiry) } else { error }
+    if is_timeout {
+        call.check()?;
+    }
+    Ok(result)
 }
 
 impl Drop for Connection {

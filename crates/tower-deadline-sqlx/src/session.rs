@@ -54,8 +54,12 @@ pub(crate) struct Session {
     pub(crate) unread: Option<Unread>,
     /// A step has not returned, so the server may be working on it.
     pub(crate) is_waiting: bool,
-    /// Transactions that were dropped while `unread` had the driver.
-    rollbacks: usize,
+    /// The work of `run` was cut short. It may hold a session's lock, or be in a `COPY`, of which sqlx keeps
+    /// no count. So the connection is not reused.
+    pub(crate) is_spoiled: bool,
+    /// Transactions that were dropped while a statement was under way. Their rollbacks wait for its end: if a
+    /// close comes between two pipelined answers, PgBouncer 1.18 gives the second to another client.
+    pub(crate) rollbacks: usize,
     /// The user's own SQL may have begun a transaction.
     is_by_hand: bool,
     /// The check has been turned on, for the session or for the open transaction.
@@ -76,6 +80,7 @@ impl Session {
             pool,
             unread: None,
             is_waiting: false,
+            is_spoiled: false,
             rollbacks: 0,
             is_by_hand: false,
             is_checked: false,
@@ -90,7 +95,11 @@ impl Session {
 
     /// Whether the pool can have the connection back as it is.
     pub(crate) fn is_clean(&self) -> bool {
-        !self.is_waiting && !self.is_by_hand && self.unread.is_none()
+        !self.is_busy() && !self.is_by_hand && !self.is_spoiled && self.rollbacks == 0
+    }
+
+    fn is_busy(&self) -> bool {
+        self.is_waiting || self.unread.is_some()
     }
 
     /// Makes sure that the server will stop the next statement if the socket closes, or else, in a
@@ -152,7 +161,6 @@ impl Session {
         let next = steps.get_mut().unwrap_or_else(PoisonError::into_inner).try_next().await;
         if !matches!(next, Ok(Some(_))) {
             self.unread = None;
-            (0..mem::take(&mut self.rollbacks)).for_each(|_| self.queue_rollback());
         }
         next
     }
@@ -162,6 +170,8 @@ impl Session {
         while self.next().await?.is_some() {
             consume_budget().await;
         }
+        self.driver().flush().await?;
+        (0..mem::take(&mut self.rollbacks)).for_each(|_| self.start_rollback());
         self.driver().flush().await
     }
 
@@ -202,12 +212,12 @@ impl Session {
 
     /// Rolls the innermost transaction or savepoint back, when the connection is next used.
     pub(crate) fn queue_rollback(&mut self) {
-        if self.unread.is_some() {
-            self.rollbacks += 1;
-        } else {
-            PgTransactionManager::start_rollback(self.driver());
-            self.is_checked &= self.depth() > 0;
-        }
+        if self.is_busy() { self.rollbacks += 1 } else { self.start_rollback() }
+    }
+
+    fn start_rollback(&mut self) {
+        PgTransactionManager::start_rollback(self.driver());
+        self.is_checked &= self.depth() > 0;
     }
 
     /// Leaves a settled session in no transaction.

@@ -63,7 +63,7 @@ pub(crate) fn run(
             yield step;
             // A row that has arrived needs no timer.
             next = match connection.session()?.next().now_or_never() {
-                Some(next) => next.map_err(|it| blame(&mut call, it))?,
+                Some(next) => connection.finish(blame(&mut call, next))??,
                 None => connection.step(&mut call, |it| Box::pin(it.next())).await?,
             };
         }

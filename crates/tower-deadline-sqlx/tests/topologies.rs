@@ -684,3 +684,104 @@ async fn helper_functions_run_under_the_deadline() {
     transaction.rollback().await.unwrap();
     assert_eq!(world.numbers().await, [1; 3]);
 }
+
+#[tokio::test]
+async fn work_that_is_cut_short_leaves_nothing_to_the_next_user() {
+    let world = World::start(1, None).await;
+    let trigger = "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql \
+                   AS 'BEGIN PERFORM pg_sleep(NEW.number); RETURN NEW; END'; \
+                   CREATE TRIGGER slow BEFORE INSERT ON numbers FOR EACH ROW EXECUTE FUNCTION slow()";
+    world.on_each(trigger).await;
+    let pool = world.ours(1);
+    let copy = pool.run(async |it| {
+        let mut copy = it.copy_in_raw("COPY numbers FROM STDIN").await?;
+        // Short enough to end while a cleanup still waits, and so to answer out of turn.
+        copy.send(&b"3\n"[..]).await?;
+        copy.finish().await
+    });
+    tokio::select! {
+        result = copy => panic!("{result:?}"),
+        () = world.await_sessions("wait_event = 'PgSleep'", 1) => {}
+    }
+    assert_eq!(text(&pool, "SELECT 'mine'").await, "mine");
+    world.await_idle().await;
+    assert_eq!(world.numbers().await, [0; 0]);
+}
+
+#[tokio::test]
+async fn work_that_expires_between_its_statements_keeps_no_lock() {
+    let world = World::start(1, None).await;
+    let pool = world.ours(1);
+    // As sqlx's migrations do.
+    let locked = pool.run(async |it| {
+        it.execute("SELECT pg_advisory_lock(1)").await?;
+        sleep(ms(30_000)).await;
+        it.execute("SELECT pg_advisory_unlock(1)").await
+    });
+    assert_expired(after(500).scope(locked).await);
+    let lock = world.admins[0].execute("SELECT pg_advisory_xact_lock(1)");
+    timeout(ms(10_000), lock).await.unwrap().unwrap();
+}
+
+#[tokio::test]
+async fn without_the_check_a_transaction_that_the_limit_has_failed_does_not_claim_to_commit() {
+    let world = World::start(1, None).await;
+    world.cluster.balancer.hide_check();
+    let pool = world.ours(1);
+    for is_dropped in [false, true] {
+        let mut transaction = pool.begin().await.unwrap();
+        transaction.execute("INSERT INTO numbers VALUES (1)").await.unwrap();
+        let mut slow = Box::pin(after(2000).scope(transaction.execute("SELECT pg_sleep(30)")));
+        tokio::select! {
+            result = &mut slow => panic!("{result:?}"),
+            () = world.await_sessions("wait_event = 'PgSleep'", 1) => {}
+        }
+        // The caller is busy until the server has acted.
+        world.await_sessions("state LIKE '%aborted%'", 1).await;
+        if is_dropped {
+            drop(slow)
+        } else {
+            assert_expired(slow.await)
+        }
+        transaction.commit().await.unwrap_err();
+        world.await_idle().await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn a_dropped_commit_sends_no_answer_to_another_client_of_pgbouncer() {
+    let pooling = Pooling { mode: "transaction", size: 4, tls: false };
+    let world = World::start(1, Some(pooling)).await;
+    let trigger = "ALTER ROLE app SET client_connection_check_interval = 10; \
+                   CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql \
+                   AS 'BEGIN PERFORM pg_sleep(0.008 + random() * 0.004); RETURN NEW; END'; \
+                   CREATE CONSTRAINT TRIGGER slow AFTER INSERT ON numbers INITIALLY DEFERRED \
+                   FOR EACH ROW EXECUTE FUNCTION slow()";
+    world.on_each(trigger).await;
+    let (pool, plain, end) = (world.ours(8), world.plain(4), after(15_000));
+    let commits = join_all((0..8).map(async |_| {
+        while !end.is_expired() {
+            let mut transaction = pool.begin().await.unwrap();
+            transaction.execute("INSERT INTO numbers VALUES (1)").await.unwrap();
+            transaction.commit().now_or_never();
+            let (sender, committing) = tokio::sync::oneshot::channel();
+            let helper = pool.run(async |it| {
+                let mut transaction = it.begin().await?;
+                transaction.execute("INSERT INTO numbers VALUES (1)").await?;
+                sender.send(()).unwrap();
+                transaction.commit().await
+            });
+            tokio::select! {
+                result = helper => result.unwrap(),
+                _ = committing => {}
+            }
+        }
+    }));
+    let others = join_all((0..4).map(async |_| {
+        while !end.is_expired() {
+            assert_eq!(text(&plain, "SELECT 'mine'").await, "mine");
+        }
+    }));
+    timeout(ms(40_000), async { tokio::join!(commits, others) }).await.unwrap();
+}
