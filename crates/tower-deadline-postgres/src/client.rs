@@ -253,6 +253,10 @@ impl<'a> Transaction<'a> {
     /// Commits, or rolls back if the deadline has expired already. If it expires while the commit
     /// is under way, the transaction may have been committed or not.
     pub async fn commit(self) -> Result<(), Error> {
+        if self.session.may_have_failed_unseen() {
+            // In a failed transaction this is an error, whereas `COMMIT` rolls back and reports success.
+            self.batch_execute("SELECT").await?;
+        }
         self.session.call(self.session.request(self.end, self.inner.commit())).await
     }
 

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     sync::{
         Arc, Mutex, MutexGuard, PoisonError, Weak,
-        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
 };
 
@@ -26,16 +26,12 @@ pub(crate) struct Link {
     /// The server can end a statement whose socket has closed.
     pub(crate) has_check: bool,
     /// A prepared statement may exist outside the cache and `kept`. The driver sends its close when the last of its
-    /// rows is dropped, which can be at any time, also during a later checkout.
+    /// rows is dropped, which can be at any time, also during a later checkout or behind a transaction's end.
     is_loose: AtomicBool,
     /// Behind a pooler, the statements from `prepare`, so that their closes are never sent.
     kept: Mutex<Vec<Statement>>,
     /// Something other than a query has been prepared. A prepared statement does not give its text out.
     has_others: AtomicBool,
-    /// The checkouts that were seen here. Any others were made on the inner pool.
-    checkouts: AtomicUsize,
-    /// It is dropped with its connection.
-    cache: Weak<StatementCache>,
 }
 
 impl Link {
@@ -66,18 +62,39 @@ impl Link {
     fn kept(&self) -> MutexGuard<'_, Vec<Statement>> {
         self.kept.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
 
-    fn count_checkout(&self, connection: &Object) {
-        let seen = self.checkouts.fetch_add(1, Relaxed);
-        self.is_loose.fetch_or(seen != Object::metrics(connection).recycle_count, Relaxed);
-    }
+/// A connection that has been checked out here.
+struct Entry {
+    /// `None` until a checkout has lasted long enough to find it out.
+    link: Option<Arc<Link>>,
+    /// Any others were made on the inner pool.
+    checkouts: usize,
+    /// It is dropped with its connection.
+    cache: Weak<StatementCache>,
 }
 
 /// The links of a pool's connections.
 #[derive(Default)]
-pub(crate) struct Links(Mutex<HashMap<ObjectId, Arc<Link>>>);
+pub(crate) struct Links(Mutex<HashMap<ObjectId, Entry>>);
 
 impl Links {
+    fn entry<T>(&self, connection: &Object, with: impl FnOnce(&mut Entry) -> T) -> T {
+        let mut entries = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(entry) = entries.get_mut(&Object::id(connection)) {
+            return with(entry);
+        }
+        entries.retain(|_, entry| entry.cache.strong_count() > 0);
+        let cache = Arc::downgrade(&connection.statement_cache);
+        let entry = Entry { link: None, checkouts: 0, cache };
+        with(entries.entry(Object::id(connection)).or_insert(entry))
+    }
+
+    /// Counts a checkout, even one whose caller has left.
+    pub(crate) fn count(&self, connection: &Object) {
+        self.entry(connection, |it| it.checkouts += 1);
+    }
+
     /// Finds the link, and turns the check on: once for a direct connection, and at each checkout behind
     /// a pooler. That round trip also waits for any request that the last user left unanswered. `None`
     /// if the connection has to be replaced.
@@ -88,10 +105,10 @@ impl Links {
         connection: &Object,
         check: &Check,
     ) -> Result<Option<Arc<Link>>, Error> {
-        let links = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = links().get(&Object::id(connection)).cloned();
+        let (known, checkouts) = self.entry(connection, |it| (it.link.clone(), it.checkouts));
+        let has_other_users = checkouts <= Object::metrics(connection).recycle_count;
         if let Some(link) = known {
-            link.count_checkout(connection);
+            link.is_loose.fetch_or(has_other_users, Relaxed);
             if !link.is_direct {
                 turn_on(connection, check).await?;
             }
@@ -101,19 +118,14 @@ impl Links {
         let link = Arc::new(Link {
             is_direct: is_direct(connection).await?,
             has_check: turn_on(connection, check).await?,
-            is_loose: AtomicBool::new(false),
+            is_loose: AtomicBool::new(has_other_users),
             kept: Mutex::default(),
             has_others: AtomicBool::new(false),
-            checkouts: AtomicUsize::new(0),
-            cache: Arc::downgrade(&connection.statement_cache),
         });
         if !link.is_direct && !link.has_check && !survives_trial(connection, check).await? {
             return Ok(None);
         }
-        link.count_checkout(connection);
-        let mut links = links();
-        links.retain(|_, link| link.cache.strong_count() > 0);
-        links.insert(Object::id(connection), link.clone());
+        self.entry(connection, |it| it.link = Some(link.clone()));
         Ok(Some(link))
     }
 }

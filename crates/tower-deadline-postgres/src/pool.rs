@@ -33,6 +33,12 @@ pub(crate) struct Shared {
     connecting: Arc<Semaphore>,
 }
 
+impl Shared {
+    async fn check_out(&self) -> Result<Object, PoolError> {
+        self.pool.get().await.inspect(|it| self.links.count(it))
+    }
+}
+
 impl DeadlinePool {
     /// Wraps `pool`. A cancel request needs a connection of its own, which is made with `tls`, so
     /// pass what the pool was given.
@@ -95,13 +101,13 @@ impl DeadlinePool {
         let Some(permit) =
             must_connect.then(|| self.shared.connecting.clone().try_acquire_owned().ok()).flatten()
         else {
-            return self.shared.pool.get().await;
+            return self.shared.check_out().await;
         };
-        let pool = self.shared.pool.clone();
+        let shared = self.shared.clone();
         let (mut sender, connection) = oneshot::channel();
         tokio::spawn(async move {
             let _permit = permit;
-            let mut connecting = pin!(pool.get());
+            let mut connecting = pin!(shared.check_out());
             let given_up = async {
                 sender.closed().await;
                 sleep(UNATTENDED).await;

@@ -87,6 +87,12 @@ impl Session {
         (state.is_behind, state.is_limited) = (true, false);
     }
 
+    /// Whether a limit may have failed the open transaction with nobody there to see it.
+    pub(crate) fn may_have_failed_unseen(&self) -> bool {
+        let state = self.state();
+        state.is_limited && state.is_abandoned
+    }
+
     pub(crate) fn roll_back_at_end(&self) {
         self.state().is_by_hand = true;
     }
@@ -105,7 +111,7 @@ impl Session {
         waiting.is_answered = true;
         // The server's limit may have come before this task's timer.
         if result.as_ref().is_err_and(|it| it.code() == Some(&SqlState::QUERY_CANCELED)) {
-            call.check()?;
+            call.check().inspect_err(|_| self.expire())?;
         }
         Ok(result?)
     }
@@ -140,7 +146,7 @@ impl Session {
         let (number, is_only_call, was_behind) = {
             let mut state = self.state();
             let is_behind = mem::replace(&mut state.is_behind, true);
-            state.can_close = position != Position::Alone || !is_behind && !self.link.is_loose();
+            state.can_close = !self.link.is_loose() && (position != Position::Alone || !is_behind);
             state.requests += 1;
             (state.requests, state.calls == 1, is_behind)
         };

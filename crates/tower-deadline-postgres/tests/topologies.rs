@@ -16,7 +16,9 @@ use tokio::{
     net::TcpStream,
     time::{sleep, timeout},
 };
-use tokio_postgres::{Config, IsolationLevel, NoTls, SimpleQueryMessage, error::SqlState};
+use tokio_postgres::{
+    Config, IsolationLevel, NoTls, SimpleQueryMessage, error::SqlState, types::ToSql,
+};
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tower_deadline::{Deadline, Shutdown, WithDeadline, kit::Entry};
 use tower_deadline_postgres::{DeadlinePool, Error};
@@ -645,4 +647,108 @@ async fn a_shutdown_waits_until_the_statement_has_stopped() {
         assert_eq!(world.sessions("wait_event = 'PgSleep'").await, 0);
         world.cluster.balancer.use_own_keys();
     }
+}
+
+#[tokio::test]
+async fn without_the_check_a_transaction_that_the_limit_has_failed_does_not_claim_to_commit() {
+    let world = World::with_own_keys().await;
+    world.cluster.balancer.hide_check();
+    let pool = world.ours(1);
+    for is_dropped in [false, true] {
+        let mut client = pool.get().await.unwrap();
+        let transaction = client.transaction().await.unwrap();
+        transaction.batch_execute("INSERT INTO numbers VALUES (1)").await.unwrap();
+        let mut slow = Box::pin(after(500).scope(transaction.batch_execute("SELECT pg_sleep(30)")));
+        assert!(slow.as_mut().now_or_never().is_none());
+        // The caller is busy until the server has acted.
+        world.await_sessions("state LIKE '%aborted%'", 1).await;
+        if is_dropped {
+            drop(slow)
+        } else {
+            assert_expired(slow.await)
+        }
+        assert!(transaction.commit().await.is_err(), "is_dropped: {is_dropped}");
+        drop(client);
+        world.await_idle().await;
+    }
+}
+
+#[tokio::test]
+async fn behind_a_pooler_statements_stop_on_a_connection_whose_first_caller_left() {
+    let world = World::with_own_keys().await;
+    let pool = world.ours(1);
+    assert!(pool.get().now_or_never().is_none());
+    while pool.get_ref().status().available == 0 {
+        sleep(ms(5)).await;
+    }
+    let client = pool.get().await.unwrap();
+    assert_expired(after(300).scope(client.batch_execute("SELECT pg_sleep(30)")).await);
+    drop(client);
+    world.await_idle().await;
+}
+
+#[tokio::test]
+async fn behind_a_pooler_texts_give_what_the_plain_driver_gives() {
+    let world = World::with_own_keys().await;
+    let types = "CREATE TYPE mood AS ENUM ('ok'); CREATE DOMAIN small AS int CHECK (VALUE < 9); \
+                 CREATE PROCEDURE twice(INOUT n int) LANGUAGE sql AS 'SELECT n * 2'";
+    world.on_each(types).await;
+    let none = None::<i32>;
+    let cases: [(&str, &[&(dyn ToSql + Sync)]); 13] = [
+        ("SELECT $1", &[&"a"]),
+        ("SELECT $1::varchar(1), $2::name, $3::int[]", &[&"ab", &"b", &vec![1]]),
+        ("SELECT 'ok'::mood, ARRAY['ok'::mood] FROM generate_series(1, 20000)", &[]),
+        ("SELECT $1::int::small", &[&10]),
+        ("SELECT $1::int", &[&"wrong type"]),
+        ("SELECT $1::int", &[]),
+        ("SELECT $2::int", &[&1, &2]),
+        ("SELECT 1 LIMIT $1::int", &[&none]),
+        ("INSERT INTO numbers VALUES ($1) RETURNING *", &[&1]),
+        ("CALL twice($1)", &[&2]),
+        ("EXPLAIN (COSTS OFF) SELECT $1::int", &[&2]),
+        ("SELECT 1; SELECT 2", &[]),
+        ("", &[]),
+    ];
+    let plain = world.plain(1).get().await.unwrap();
+    for _ in ["with the check", "without"] {
+        let ours = world.ours(1).get().await.unwrap();
+        for (sql, params) in cases {
+            macro_rules! compare {
+                ($($method:ident)*) => {$(
+                    let wanted = plain.$method(sql, params).await.map_err(Error::from);
+                    let got = after(20_000).scope(ours.$method(sql, params)).await;
+                    assert!(format!("{got:?}") == format!("{wanted:?}"), "{sql}: {got:.9?}");
+                )*};
+            }
+            compare!(query query_one query_opt execute);
+        }
+        world.cluster.balancer.hide_check();
+    }
+}
+
+#[tokio::test]
+#[ignore = "run by tests/pgbouncer.sh"]
+async fn rows_that_outlive_a_transaction_send_no_answer_to_another_client_of_pgbouncer() {
+    let world = World::start(1, Some(Pooling { mode: "transaction", size: 4, tls: false })).await;
+    world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+    let (pool, plain, end) = (world.ours(8), world.plain(4), after(15_000));
+    let dropped = join_all((0..8).map(async |_| {
+        while !end.is_expired() {
+            let mut client = pool.get().await.unwrap();
+            let transaction = client.transaction().await.unwrap();
+            // Their drop closes a prepared statement, behind the rollback.
+            let rows = transaction.run(|it| it.query("SELECT 1", &[])).await.unwrap();
+            transaction.batch_execute("SELECT pg_sleep(0.008 + random() * 0.004)").now_or_never();
+            drop((transaction, rows));
+            sleep(ms(10)).await;
+        }
+    }));
+    let others = join_all((0..4).map(async |_| {
+        let client = plain.get().await.unwrap();
+        while !end.is_expired() {
+            let answer = client.simple_query("SELECT 'mine'").await;
+            assert_eq!(text(answer.map_err(Error::from)), "mine");
+        }
+    }));
+    timeout(ms(40_000), join(dropped, others)).await.unwrap();
 }
