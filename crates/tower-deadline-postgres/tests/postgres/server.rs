@@ -39,10 +39,11 @@ impl Server {
         self.postgres.log()
     }
 
-    /// Waits until so many of the pool's connections are in `state`, for far less than 30 s.
+    /// Waits until so many of the pool's connections have `state` as their state or wait event, for far
+    /// less than 30 s.
     pub async fn await_state(&self, state: &str, count: i64) {
-        let query =
-            "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'pool' AND state = $1";
+        let query = "SELECT count(*) FROM pg_stat_activity \
+                     WHERE application_name = 'pool' AND $1 IN (state, wait_event)";
         let patience = Deadline::after(Duration::from_secs(10));
         while self.admin.query_one(query, &[&state]).await.unwrap().get::<_, i64>(0) != count {
             assert!(!patience.is_expired(), "there never were {count} connections {state}");
