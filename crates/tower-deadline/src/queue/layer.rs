@@ -290,7 +290,8 @@ impl<const BACKGROUND: bool, K> QueueLayer<BACKGROUND, K> {
     }
 
     /// How long recent successful requests held their slots, on average. `None` until there has
-    /// been one. Unless a route is overloaded, at most 1,000 of its requests a second are timed.
+    /// been one. Unless a route is overloaded, at most 1,000 of its requests a second are timed, and 50 more of
+    /// those that run alone.
     pub fn estimate(&self) -> Option<Duration> {
         self.gate.state.lock().latency.mean()
     }
