@@ -12,7 +12,11 @@ use crate::{
         request::CallInfo, sources::BoxError,
     },
     kit::report::{Report, millis},
-    kit::{detach::Detacher, entry::Admitted, guard::Guard},
+    kit::{
+        detach::Detacher,
+        guard::{Guard, Mode},
+        guarded::Guarded,
+    },
     telemetry::site::Site,
 };
 
@@ -106,7 +110,8 @@ impl OutboundCall {
         let (mut guard, limit) = (Guard::empty(self.limit.site), self.limit);
         self.context.enter(|| guard.begin((limit, limit.deadline), false, None, None));
         // The check above is that of the first poll.
-        let mut work = pin!(Admitted { guard }.polled_even_if_late().run(|| work));
+        guard.mode = Mode::UnpolledUnchecked;
+        let mut work = pin!(Guarded::new(work, guard));
         let result = poll_fn(|cx| work.as_mut().poll_work(cx)).await;
         self.limit = work.as_mut().guard().map_or(self.limit, |guard| guard.limit);
         work.finish();

@@ -45,16 +45,16 @@ where
     let _turn = batch.pool.in_flight.acquire().await;
     let readiness = poll_fn(|cx| service.poll_ready(cx).map_err(Into::into)).await;
 
-    let members = batch.take(Moment::now());
-    if members.is_empty() {
+    let (items, callers) = batch.take(Moment::now());
+    if items.is_empty() {
         return;
     }
     if let Err(error) = readiness {
-        return deliver(Err(error), members.into_iter().map(|it| it.caller).collect());
+        return deliver(Err(error), callers);
     }
     site.count(reason);
-    site.observe(Metric::BatchSize, || members.iter().map(|it| it.caller.size.weight as f64).sum());
-    send(batch, service, members, split, due).await;
+    site.observe(Metric::BatchSize, || callers.iter().map(|it| it.size.weight as f64).sum());
+    send(batch, service, (items, callers), split, due).await;
 }
 
 /// Waits until the batch is to be flushed, and gives the reason.

@@ -22,17 +22,11 @@ pin_project! {
         K: Eq,
     {
         #[pin]
-        inner: Guarded<Awaiting<T, R, K>>,
+        pub(super) inner: Guarded<Awaiting<T, R, K>>,
     }
 }
 
 opaque_debug!(ResponseFuture<T, R, K> where K: Hash + Eq);
-
-impl<T, R, K: Hash + Eq> ResponseFuture<T, R, K> {
-    pub(super) fn new(inner: Guarded<Awaiting<T, R, K>>) -> Self {
-        Self { inner }
-    }
-}
 
 impl<T, R, K: Hash + Eq> Future for ResponseFuture<T, R, K> {
     type Output = Result<R, BoxError>;

@@ -36,8 +36,7 @@ fn flush(batch: &Owner<u32, u32, ()>, now: Moment) {
         }))
     };
     if is_due && is_first() {
-        let (items, callers): (Vec<_>, _) =
-            batch.take(now).into_iter().map(|it| (it.item, it.caller)).unzip();
+        let (items, callers) = batch.take(now);
         assert!(items.len() <= 2);
         batch.started();
         deliver(Ok(BatchResponse::each(items)), callers);

@@ -18,6 +18,9 @@ pub(super) struct Member<T, R> {
     pub(super) caller: Caller<R>,
 }
 
+/// Members in order of arrival, in the form in which they are sent.
+pub(super) type Part<T, R> = (Vec<T>, Vec<Caller<R>>);
+
 /// All of a member but its item, which is handed to the inner service.
 pub(super) struct Caller<R> {
     pub(super) reply: Reply<R>,

@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{
-    member::Member,
+    member::Part,
     pool::{Pool, Stage},
     roster::Due,
 };
@@ -65,17 +65,17 @@ impl<T, R, K: Hash + Eq> Owner<T, R, K> {
     }
 
     /// Takes the members that are to be sent, in order of arrival.
-    pub(super) fn take(&self, now: Moment) -> Vec<Member<T, R>> {
+    pub(super) fn take(&self, now: Moment) -> Part<T, R> {
         let mut expired = Vec::new();
         let mut state = self.pool.state.lock();
         let task = state.seal(self.index);
         let batch = &mut state.batches[self.index];
         batch.task = batch.task.take().or(task);
         batch.roster.remove_expired(now, &mut expired);
-        let members = batch.roster.take();
-        state.waiting -= expired.len() + members.len();
-        state.usual_len = members.len();
-        members
+        let (items, callers) = batch.roster.take();
+        state.waiting -= expired.len() + items.len();
+        state.usual_len = items.len();
+        (items, callers)
     }
 
     /// Takes note of a batch that succeeded, so long after it was due.
@@ -98,7 +98,7 @@ impl<T, R, K: Hash + Eq> Drop for Owner<T, R, K> {
         let mut wakers = Vec::from_iter(state.unlink(self.index));
         let mut batch = state.batches.remove(self.index);
         let unsent = batch.roster.take();
-        state.waiting -= unsent.len();
+        state.waiting -= unsent.0.len();
         state.active -= usize::from(batch.stage == Stage::Active);
         if self.pool.settings.flush_when_idle && state.active == 0 {
             // Nothing is in flight, so these are all filling.

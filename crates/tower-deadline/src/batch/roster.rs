@@ -2,7 +2,7 @@
 
 use slab::Slab;
 
-use super::member::{Member, Size};
+use super::member::{Member, Part, Size};
 use crate::{
     deadline::{Deadline, clock::Moment, earliest},
     telemetry::metric::Metric,
@@ -101,12 +101,15 @@ impl<T, R> Roster<T, R> {
     }
 
     /// Takes the members that have not been sent, in order of arrival.
-    pub(super) fn take(&mut self) -> Vec<Member<T, R>> {
+    pub(super) fn take(&mut self) -> Part<T, R> {
         let unsent = self.entries.iter_mut().map(|(_, entry)| entry);
         let mut entries: Vec<_> = unsent.filter(|entry| entry.member.is_some()).collect();
         entries.sort_unstable_by_key(|entry| entry.serial);
-        let mut members = Vec::with_capacity(entries.len());
-        members.extend(entries.into_iter().filter_map(|entry| entry.member.take()));
-        members
+        let mut part = (Vec::with_capacity(entries.len()), Vec::with_capacity(entries.len()));
+        for Member { item, caller } in entries.into_iter().filter_map(|entry| entry.member.take()) {
+            part.0.push(item);
+            part.1.push(caller);
+        }
+        part
     }
 }

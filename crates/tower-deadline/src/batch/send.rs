@@ -6,7 +6,7 @@ use tower_service::Service;
 use tracing::{Instrument, Span};
 
 use super::{
-    member::{Caller, Member},
+    member::{Caller, Part},
     owner::Owner,
     request::Batch,
     response::{BatchResponse, deliver},
@@ -40,7 +40,7 @@ impl<T> Clone for Split<T> {
 pub(super) async fn send<S, T, R, K>(
     batch: &Owner<T, R, K>,
     mut service: S,
-    members: Vec<Member<T, R>>,
+    members: Part<T, R>,
     split: Option<Split<T>>,
     due: Moment,
 ) where
@@ -54,10 +54,9 @@ pub(super) async fn send<S, T, R, K>(
     // Parts that failed while splitting looked futile, with their errors.
     let mut set_aside = Vec::new();
     loop {
-        let split = split.as_ref().filter(|_| part.len() > 1);
-        let kept = split.map(|split| Vec::from_iter(part.iter().map(|it| (split.clone)(&it.item))));
-        let (items, callers): (Vec<_>, Vec<_>) =
-            part.into_iter().map(|it| (it.item, it.caller)).unzip();
+        let (items, callers) = part;
+        let split = split.as_ref().filter(|_| items.len() > 1);
+        let kept = split.map(|split| Vec::from_iter(items.iter().map(split.clone)));
         let (admitted, span, mut request) =
             (admit(site, &callers), span(site, &callers), Batch::from(items));
         let deadline = admitted.deadline();
@@ -78,47 +77,40 @@ pub(super) async fn send<S, T, R, K>(
             Error::find(error).is_none() && split.is_some_and(|it| (it.applies_to.0)(error))
         };
         match kept.filter(|_| outcome.as_ref().is_err_and(is_named)) {
-            Some(items) => {
-                let part = Vec::from_iter(
-                    iter::zip(items, callers).map(|(item, caller)| Member { item, caller }),
-                );
-                set_aside.push((part, outcome));
-            }
+            Some(items) => set_aside.push(((items, callers), outcome)),
             None => deliver(outcome, callers),
         }
         if has_succeeded || failed_alone < FUTILE {
-            for (mut first, _) in set_aside.drain(..).rev() {
+            for ((mut items, mut callers), _) in set_aside.drain(..).rev() {
                 site.count(Metric::BatchSplit);
-                later.extend([first.split_off(first.len() / 2), first]);
+                let half = items.len() / 2;
+                later.extend([(items.split_off(half), callers.split_off(half)), (items, callers)]);
             }
         }
         let Some(next) = next_part(&mut service, &mut later).await else { break };
         (part, is_whole) = (next, false);
     }
-    for (part, outcome) in set_aside {
-        deliver(outcome, part.into_iter().map(|it| it.caller).collect());
+    for ((_, callers), outcome) in set_aside {
+        deliver(outcome, callers);
     }
 }
 
 /// The next part that still has members, once `service` is ready for it.
-async fn next_part<S, T, R>(
-    service: &mut S,
-    later: &mut Vec<Vec<Member<T, R>>>,
-) -> Option<Vec<Member<T, R>>>
+async fn next_part<S, T, R>(service: &mut S, later: &mut Vec<Part<T, R>>) -> Option<Part<T, R>>
 where
     S: Service<Batch<T>, Error: Into<BoxError>>,
 {
-    while let Some(mut part) = later.pop() {
+    while let Some((items, callers)) = later.pop() {
         if let Err(error) = poll_fn(|cx| service.poll_ready(cx).map_err(Into::into)).await {
-            let members = later.drain(..).flatten().chain(part);
-            deliver(Err(error), members.map(|it| it.caller).collect());
+            deliver(Err(error), later.drain(..).flat_map(|it| it.1).chain(callers).collect());
             return None;
         }
         let now = Moment::now();
-        part.retain(|Member { caller, .. }| {
+        let is_awaited = |(_, caller): &(T, Caller<R>)| {
             !caller.reply.is_closed() && caller.deadline.is_none_or(|it| it.moment() > now)
-        });
-        if !part.is_empty() {
+        };
+        let part: Part<T, R> = iter::zip(items, callers).filter(is_awaited).unzip();
+        if !part.0.is_empty() {
             return Some(part);
         }
     }

@@ -18,8 +18,10 @@ use super::{
     response::BatchResponse,
 };
 use crate::{
-    deadline::{request::HasDeadline, sources::BoxError},
-    kit::guarded::Guarded,
+    context::limit::Rule,
+    deadline::{error::Error, request::HasDeadline, sources::BoxError},
+    kit::{guard::Mode, guarded::Guarded},
+    util::fill,
 };
 
 /// The service that [`BatchLayer`] makes. It takes a `T` and answers with an `R`.
@@ -74,8 +76,10 @@ where
 
     fn call(&mut self, mut item: T) -> Self::Future {
         let layer = &self.layer;
-        let waiting = layer.entry.admit(&mut item).and_then(|mut admitted| {
-            let (limit, tickets) = (admitted.limit(), admitted.guard.scope.tickets().held());
+        let mut future = ResponseFuture { inner: Guarded::empty(layer.entry.site) };
+        future.inner.start(|guard, work| {
+            layer.entry.admit_to(guard, Rule::INHERIT, &mut item, None)?;
+            let (limit, tickets) = (guard.limit, guard.scope.tickets().held());
             let key = (layer.key.0)(&item);
             let weight = layer.weight.as_ref().map_or(1, |weight| (weight.0)(&item));
             let bytes = layer.bytes.as_ref().map_or(weight, |bytes| (bytes.0)(&item));
@@ -84,7 +88,7 @@ where
                 reply,
                 size: Size { weight, bytes },
                 deadline: limit.deadline,
-                priority: admitted.guard.scope.priority(),
+                priority: guard.scope.priority(),
                 tickets,
                 span: tracing::Span::current(),
                 _held: self.pool.hold(bytes)?,
@@ -94,8 +98,10 @@ where
             if let Some(batch) = opened {
                 tokio::spawn(flush::run(batch, self.inner.clone(), layer.split.clone()));
             }
-            Ok(admitted.polled_even_if_late().run(|| Awaiting::new(seat, result, &limit)))
+            guard.mode = Mode::UnpolledUnchecked;
+            fill(work, Some(guard.scope.enter(|| Awaiting::new(seat, result, &limit))));
+            Ok::<_, Error>(())
         });
-        ResponseFuture::new(waiting.unwrap_or_else(Guarded::refused))
+        future
     }
 }

@@ -18,17 +18,11 @@ pin_project! {
     /// The future of [`CircuitBreaker`](super::CircuitBreaker).
     pub struct ResponseFuture<F, C, K, Req> {
         #[pin]
-        inner: Guarded<Counted<F, C, K, Req>>,
+        pub(super) inner: Guarded<Counted<F, C, K, Req>>,
     }
 }
 
 opaque_debug!(ResponseFuture<F, C, K, Req>);
-
-impl<F, C, K, Req> ResponseFuture<F, C, K, Req> {
-    pub(super) fn new(inner: Guarded<Counted<F, C, K, Req>>) -> Self {
-        Self { inner }
-    }
-}
 
 impl<F, C, K, Req, T, E> Future for ResponseFuture<F, C, K, Req>
 where
@@ -46,23 +40,12 @@ where
 pin_project! {
     pub(super) struct Counted<F, C, K, Req> {
         #[pin]
-        call: F,
-        nature: Nature,
-        layer: Arc<CircuitBreakerLayer<C, K>>,
+        pub(super) call: F,
+        pub(super) nature: Nature,
+        pub(super) layer: Arc<CircuitBreakerLayer<C, K>>,
         // `None` for a call that would have been refused.
-        pass: Option<Arc<Pass>>,
-        request: PhantomData<fn(Req)>,
-    }
-}
-
-impl<F, C, K, Req> Counted<F, C, K, Req> {
-    pub(super) fn new(
-        call: F,
-        nature: Nature,
-        layer: Arc<CircuitBreakerLayer<C, K>>,
-        pass: Option<Arc<Pass>>,
-    ) -> Self {
-        Self { call, nature, layer, pass, request: PhantomData }
+        pub(super) pass: Option<Arc<Pass>>,
+        pub(super) request: PhantomData<fn(Req)>,
     }
 }
 
@@ -74,6 +57,7 @@ where
 {
     type Output = Result<T, BoxError>;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         let result = ready!(this.call.poll(cx)).map_err(Into::into);

@@ -1,4 +1,5 @@
 use std::{
+    marker::PhantomData,
     pin::Pin,
     sync::{Arc, atomic::AtomicBool},
     task::{Context, Poll, ready},
@@ -15,11 +16,15 @@ use super::{
     pass::{Pass, Sight, UploadSight},
 };
 use crate::{
-    context::{limit::Limit, timer::Timer},
+    context::{
+        limit::{Limit, Rule},
+        timer::Timer,
+    },
     deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
-    kit::{entry::Admitted, guard::Guard, guarded::Guarded, notes::Notes, readiness::Readiness},
+    kit::{guarded::Guarded, notes::Notes, readiness::Readiness},
     policy::{classify::Classify, key::KeyOf, preset::Preset},
     telemetry::metric::Metric,
+    util::fill,
 };
 
 /// The service that [`CircuitBreakerLayer`] makes.
@@ -132,18 +137,16 @@ where
     fn call(&mut self, mut request: Req) -> Self::Future {
         let (layer, refusal) = (&self.layer, self.refusal.take());
         let (site, observes) = (layer.entry.site, layer.settings.observe_only);
-        let admitted = match observes {
-            true => {
-                let mut guard = Guard::empty(site);
-                layer.entry.observe(&mut guard, &mut request, None).map(|()| Admitted { guard })
+        let mut future = ResponseFuture { inner: Guarded::empty(site) };
+        future.inner.start(|guard, work| {
+            match observes {
+                true => layer.entry.observe(guard, &mut request, None)?,
+                false => layer.entry.admit_to(guard, Rule::INHERIT, &mut request, None)?,
             }
-            false => layer.entry.admit(&mut request),
-        };
-        let call = admitted.and_then(|admitted| {
             if refusal.is_none() {
                 self.readiness.check(site)?;
             }
-            let Limit { since: at, deadline, .. } = admitted.limit();
+            let Limit { since: at, deadline, .. } = guard.limit;
             let key = match layer.per_destination {
                 true => Some(KEYS.of(request.call_info().destination().unwrap_or_default())),
                 false => layer.key.key_of(&request, &KEYS),
@@ -157,7 +160,7 @@ where
                 None if C::may_stream(&request) => UploadSight::Unseen,
                 None => UploadSight::Whole,
             };
-            let total = self.has_total.then(|| admitted.guard.scope.total()).flatten();
+            let total = self.has_total.then(|| guard.scope.total()).flatten();
             let sight = Sight { upload, has_sender: self.has_sender.clone(), is_resent, total };
             let left = deadline.map(|it| it.remaining_at(at));
             let arrival = Arrival {
@@ -186,9 +189,12 @@ where
                 Notes::write(&mut request, |notes| notes.observers.push(observer));
             }
             let nature = layer.classifier.nature(&request);
-            Ok(admitted.run(|| Counted::new(self.inner.call(request), nature, layer.clone(), pass)))
+            let (layer, _entered) = (layer.clone(), guard.scope.entered());
+            let call = self.inner.call(request);
+            fill(work, Some(Counted { call, nature, layer, pass, request: PhantomData }));
+            Ok(())
         });
-        ResponseFuture::new(call.unwrap_or_else(Guarded::refused))
+        future
     }
 }
 

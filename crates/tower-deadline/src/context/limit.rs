@@ -188,10 +188,10 @@ impl Limit {
         Error::find(error).filter(|error| error.concerns(deadline))
     }
 
-    /// `error`, or what [`reblame`](Self::reblame) gives in its place.
+    /// Replaces `error` with what [`reblame`](Self::reblame) gives.
     #[cold]
-    pub(crate) fn blame(&self, error: BoxError) -> BoxError {
-        self.reblame(&*error).map_or(error, Into::into)
+    pub(crate) fn blame(&self, error: &mut BoxError) {
+        self.reblame(&**error).into_iter().for_each(|own| *error = own.into());
     }
 
     /// The error to give in place of `error`, if a layer or server further down noticed this

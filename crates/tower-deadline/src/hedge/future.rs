@@ -26,17 +26,11 @@ pin_project! {
         S: Service<AttemptOf<C, Req>>,
     {
         #[pin]
-        inner: Guarded<Race<S, C, Req>>,
+        pub(super) inner: Guarded<Race<S, C, Req>>,
     }
 }
 
 opaque_debug!(ResponseFuture<S, C, Req> where C: Repeat<Req>, S: Service<AttemptOf<C, Req>>);
-
-impl<S: Service<AttemptOf<C, Req>>, C: Repeat<Req>, Req> ResponseFuture<S, C, Req> {
-    pub(super) fn new(inner: Guarded<Race<S, C, Req>>) -> Self {
-        Self { inner }
-    }
-}
 
 impl<S, C, Req> Future for ResponseFuture<S, C, Req>
 where

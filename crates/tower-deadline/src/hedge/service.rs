@@ -11,13 +11,14 @@ use super::{
     plan::Plan,
 };
 use crate::{
-    deadline::{request::HasDeadline, sources::BoxError},
+    deadline::{error::Error, request::HasDeadline, sources::BoxError},
     kit::{call::Call, guarded::Guarded, notes::Notes},
     policy::{
         classify::Classify,
         preset::Preset,
         repeat::{self, AttemptOf, Repeat, Repeatable as _},
     },
+    util::fill,
 };
 
 /// The service that [`HedgeLayer`] makes.
@@ -51,22 +52,24 @@ where
         let nature = layer.classifier.nature(&request);
         let is_hedged = nature.repeatable && layer.max_attempts > 1 && layer.covers(&request);
         let mut request = C::wrap(request);
-        let admitted = match repeat::admit(&layer.entry, &mut request) {
-            Ok(admitted) => admitted,
-            Err(error) => return ResponseFuture::new(Guarded::refused(error)),
-        };
-        if let Some(budget) = &layer.budget {
-            budget.deposit();
-        }
-        if !layer.is_absent {
-            Notes::charge(&mut request, None);
-        }
-        let may_repeat = is_hedged || (C::IS_PRESET && !layer.is_absent);
-        let (first, original) = request.split(may_repeat.then_some(layer.replay_limit));
-        let plan = original.map(|it| {
-            Plan::new(layer.clone(), self.inner.clone(), it, nature, &admitted.limit(), is_hedged)
+        let mut future = ResponseFuture { inner: Guarded::empty(layer.entry.site) };
+        future.inner.start(|guard, work| {
+            repeat::admit(&layer.entry, guard, &mut request)?;
+            if let Some(budget) = &layer.budget {
+                budget.deposit();
+            }
+            if !layer.is_absent {
+                Notes::charge(&mut request, None);
+            }
+            let may_repeat = is_hedged || (C::IS_PRESET && !layer.is_absent);
+            let (first, original) = request.split(may_repeat.then_some(layer.replay_limit));
+            let plan = original.map(|it| {
+                Plan::new(layer.clone(), self.inner.clone(), it, nature, &guard.limit, is_hedged)
+            });
+            let race = || Race::new(Call::start(&mut self.inner, first, layer.entry.site), plan);
+            fill(work, Some(guard.scope.enter(race)));
+            Ok::<_, Error>(())
         });
-        let race = || Race::new(Call::start(&mut self.inner, first, layer.entry.site), plan);
-        ResponseFuture::new(admitted.run(race))
+        future
     }
 }

@@ -205,10 +205,4 @@ impl Admitted {
     pub(crate) fn limit(&self) -> Limit {
         self.guard.limit
     }
-
-    /// See [`Mode::UnpolledUnchecked`].
-    pub(crate) fn polled_even_if_late(mut self) -> Self {
-        self.guard.mode = Mode::UnpolledUnchecked;
-        self
-    }
 }

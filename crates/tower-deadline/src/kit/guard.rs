@@ -86,7 +86,7 @@ impl Guard {
             let mut output = self.scope.enter(|| work(cx));
             if let Poll::Ready(result) = &mut output {
                 if let Err(error) = result {
-                    self.blame(error);
+                    self.limit.blame(error);
                 }
                 return output;
             }
@@ -136,13 +136,6 @@ impl Guard {
             return Poll::Ready(());
         }
         self.timer.poll(deadline, cx)
-    }
-
-    #[cold]
-    fn blame(&self, error: &mut BoxError) {
-        if let Some(own) = self.limit.reblame(&**error) {
-            *error = own.into();
-        }
     }
 
     #[cold]

@@ -46,22 +46,24 @@ impl<F> Guarded<F> {
         Self { work: Some(work), state: State::Running(guard) }
     }
 
-    /// One that is to be filled in through its [`parts`](Self::parts). See [`Guard::empty`].
+    /// One that has yet to [start](Self::start). See [`Guard::empty`].
     #[inline(always)]
     pub(crate) fn empty(site: Site) -> Self {
         Self { work: None, state: State::Running(Guard::empty(site)) }
     }
 
+    /// Has `start` admit a request to the guard of an [empty](Self::empty) one, and then
+    /// [fill](crate::util::fill) in the work. If it fails before that, so does the future.
     #[inline(always)]
-    pub(crate) fn parts(&mut self) -> (&mut Guard, &mut Option<F>) {
-        let State::Running(guard) = &mut self.state else { unreachable!("it is being made") };
-        (guard, &mut self.work)
-    }
-
-    /// Has one that is being made, and has no work, fail with `error`.
-    pub(crate) fn refuse(&mut self, error: impl Into<BoxError>) {
-        self.parts().0.scope.finish();
-        self.state = State::Refused(error.into());
+    pub(crate) fn start<E: Into<BoxError>>(
+        &mut self,
+        start: impl FnOnce(&mut Guard, &mut Option<F>) -> Result<(), E>,
+    ) {
+        let State::Running(guard) = &mut self.state else { unreachable!("it is empty") };
+        if let Err(error) = start(guard, &mut self.work) {
+            guard.scope.finish();
+            self.state = State::Refused(error.into());
+        }
     }
 
     /// A future that fails at once with `error`. In tower, a refusal has to come from the future,

@@ -73,6 +73,8 @@ pub(super) struct Lane {
     pub(super) len: usize,
     /// When it was last empty.
     pub(super) since: Option<Moment>,
+    /// The least time that a waiter has arrived with since then, in nanoseconds.
+    pub(super) shortest: u64,
     /// The slots that its key holds, in any flow and at any priority.
     held: usize,
     /// When it was last served or opened, as a serial number.
@@ -83,7 +85,16 @@ pub(super) type Rank = (Reverse<Priority>, usize, u64);
 
 impl Lane {
     fn new(class: Class, held: usize, turn: u64) -> Self {
-        Self { class, oldest: None, newest: None, len: 0, since: None, held, turn }
+        Self {
+            class,
+            oldest: None,
+            newest: None,
+            len: 0,
+            since: None,
+            shortest: u64::MAX,
+            held,
+            turn,
+        }
     }
 
     /// The least is served next: the highest priority, then the fewest slots, then in turn.
@@ -227,9 +238,11 @@ impl Line {
         if let Some(ahead) = ahead {
             self.waiters[ahead].behind = Some(index);
         }
+        let allowed = deadline.map_or(u64::MAX, |it| it.moment().nanos_since(since));
         self.change(lane, |lane| {
             lane.oldest.get_or_insert(index);
             lane.since.get_or_insert(since);
+            lane.shortest = lane.shortest.min(allowed);
             (lane.newest, lane.len) = (Some(index), lane.len + 1);
         });
         if status == Status::Blocked {
@@ -260,7 +273,7 @@ impl Line {
     fn close(&mut self, lane: usize) {
         let class = self.lanes[lane].class;
         self.backlogs[class.flow].lanes -= 1;
-        self.lanes[lane].since = None;
+        (self.lanes[lane].since, self.lanes[lane].shortest) = (None, u64::MAX);
         if class.plain_lane().is_none() {
             self.by_class.remove(&self.lanes.remove(lane).class);
         }

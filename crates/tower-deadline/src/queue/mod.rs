@@ -42,6 +42,7 @@
 mod adaptive;
 mod background;
 mod choice;
+mod dispatch;
 mod estimate;
 mod flows;
 mod future;

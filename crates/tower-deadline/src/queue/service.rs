@@ -133,28 +133,23 @@ where
             observer::offer(&self.layer.gate, None);
         }
         let mut future = ResponseFuture { turn: Guarded::empty(self.site(&request)), runs_to_end };
-        let (guard, turn) = future.turn.parts();
-        let terms = match self.admit(guard, &mut request) {
-            Ok(terms) => terms,
-            Err(error) => {
-                future.turn.refuse(error);
-                return future;
+        future.turn.start(|guard, turn| {
+            let terms = self.admit(guard, &mut request)?;
+            match self.enter(&terms.arrival, &request)? {
+                Admission::Run(slot) if !slot.yields => {
+                    let Arrival { site, at, .. } = terms.arrival;
+                    let (hold, _entered) =
+                        (Hold::begin(slot, &terms, &mut request, at), guard.scope.entered());
+                    let keep = |call| fill(turn, Some(Turn::running(hold, call)));
+                    Call::start_as(terms.is_server, &mut self.inner, request, site, keep);
+                }
+                admission => {
+                    let later = || Turn::later(admission, terms, self.inner.clone(), request);
+                    fill(turn, Some(guard.scope.enter(later)));
+                }
             }
-        };
-        match self.enter(&terms.arrival, &request) {
-            Ok(Admission::Run(slot)) if !slot.yields => {
-                let Arrival { site, at, .. } = terms.arrival;
-                let (hold, _entered) =
-                    (Hold::begin(slot, &terms, &mut request, at), guard.scope.entered());
-                let keep = |call| fill(turn, Some(Turn::running(hold, call)));
-                Call::start_as(terms.is_server, &mut self.inner, request, site, keep);
-            }
-            Ok(admission) => {
-                let later = || Turn::later(admission, terms, self.inner.clone(), request);
-                *turn = Some(guard.scope.enter(later));
-            }
-            Err(error) => future.turn.refuse(error),
-        }
+            Ok::<_, Error>(())
+        });
         future
     }
 }
@@ -178,17 +173,15 @@ where
 
     fn call(&mut self, mut request: Req) -> Self::Future {
         let mut accepting = Guarded::empty(self.site(&request));
-        let (guard, work) = accepting.parts();
-        let admitted = self.admit(guard, &mut request);
-        match admitted.and_then(|terms| Ok((terms, self.enter(&terms.arrival, &request)?))) {
-            Ok((terms, admission)) => {
-                request.set_deadline(None);
-                let (service, on_failure) = (self.inner.clone(), self.layer.on_failure.clone());
-                let start = || Accepting::start(admission, terms, service, request, on_failure);
-                (*work, guard.mode) = (Some(guard.scope.enter(start)), Mode::UnpolledUnchecked);
-            }
-            Err(error) => accepting.refuse(error),
-        }
+        accepting.start(|guard, work| {
+            let terms = self.admit(guard, &mut request)?;
+            let admission = self.enter(&terms.arrival, &request)?;
+            request.set_deadline(None);
+            let (service, on_failure) = (self.inner.clone(), self.layer.on_failure.clone());
+            let start = || Accepting::start(admission, terms, service, request, on_failure);
+            (*work, guard.mode) = (Some(guard.scope.enter(start)), Mode::UnpolledUnchecked);
+            Ok::<_, Error>(())
+        });
         BackgroundFuture::new(accepting)
     }
 }

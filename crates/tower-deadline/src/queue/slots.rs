@@ -57,6 +57,11 @@ impl Slots {
             .is_ok_and(is_free)
     }
 
+    /// Under the lock: whether none is free, and the next to end is going to look at the line.
+    pub(super) fn are_all_awaited(&self) -> bool {
+        self.in_use.load(Acquire) >= (CONTENDED | self.limit())
+    }
+
     /// Under the lock: frees a slot.
     pub(super) fn free(&self) {
         let _ = self.update(|in_use| Some(in_use - 1));

@@ -33,13 +33,13 @@ use crate::{
         request::{HasDeadline, store},
         sources::BoxError,
     },
-    kit::report::Report,
     kit::{
         call::Call,
         detach::Detached,
         entry::Entry,
         guard::{Guard, Mode},
         notes::{Notes, Served},
+        report::Report,
     },
     telemetry::{
         log::ExpiryLog,
@@ -314,25 +314,22 @@ where
         let Self { inner, layer } = self;
         let settings = layer.settings_for(|| request.uri().path());
         let mut future = ResponseFuture::empty(layer.entry.site);
-        let (exchange, (guard, work)) = (&mut future.exchange, future.work.parts());
-        let started = match layer.receive((exchange, guard), &mut request, settings) {
-            Ok(after_upload) => {
+        let exchange = &mut future.exchange;
+        future.work.start(
+            #[inline(always)]
+            |guard, work| {
+                let after_upload = layer.receive((exchange, guard), &mut request, settings)?;
                 let site = guard.limit.site;
                 let (_span, _scope) = (exchange.report.enter(), guard.scope.entered());
                 if after_upload.is_none() && (!settings.run_to_end || layer.observe_only) {
                     let keep = |call| fill(work, Some(Either::Left(call)));
                     Call::start_as(true, inner, request, site, keep);
-                    Ok(())
-                } else {
-                    let keep = |indirect| *work = Some(Either::Right(indirect));
-                    layer.start_indirectly(inner, request, (site, after_upload), settings).map(keep)
+                    return Ok(());
                 }
-            }
-            Err(error) => Err(error),
-        };
-        if let Err(error) = started {
-            future.work.refuse(error);
-        }
+                let keep = |indirect| *work = Some(Either::Right(indirect));
+                layer.start_indirectly(inner, request, (site, after_upload), settings).map(keep)
+            },
+        );
         future
     }
 }

@@ -12,13 +12,12 @@ use super::{
     plan::Plan,
 };
 use crate::{
-    context::limit::Rule,
-    deadline::sources::BoxError,
+    deadline::{error::Error, sources::BoxError},
     kit::{call::Call, guarded::Guarded, notes::Notes},
     policy::{
         classify::Classify,
         preset::Preset,
-        repeat::{AttemptOf, Repeat, Repeatable as _},
+        repeat::{self, AttemptOf, Repeat, Repeatable as _},
     },
     util::fill,
 };
@@ -53,31 +52,30 @@ where
         let nature = layer.classifier.nature(&request);
         let mut request = C::wrap(request);
         let mut future = ResponseFuture { inner: Guarded::empty(layer.entry.site) };
-        let ((guard, work), stated) = (future.inner.parts(), request.stated_limit());
-        if let Err(error) = layer.entry.admit_to(guard, Rule::INHERIT, &mut request, stated) {
-            future.inner.refuse(error);
-            return future;
-        }
-        if let Some(budget) = &layer.budget {
-            budget.deposit();
-        }
-        let progress = Progress { started: guard.limit.since, attempts: 1, step: 0, pushbacks: 0 };
-        Notes::charge(&mut request, None);
-        let may_repeat = !layer.is_absent && (C::IS_PRESET || layer.backoff.max_attempts > 1);
-        let (first, original) = request.split(may_repeat.then_some(layer.replay_limit));
-        let plan = Plan {
-            layer: layer.clone(),
-            original,
-            nature,
-            sent: progress.started,
-            progress,
-            resends: Default::default(),
-        };
-        // A layer below may refuse a call that it was ready for. What it has reserved then goes with the future.
-        let (mut service, entered) = (self.inner.clone(), guard.scope.entered());
-        let call = Call::start(&mut service, first, layer.entry.site);
-        fill(work, Some(Attempts { step: Step::First { call }, service, plan }));
-        drop(entered);
+        future.inner.start(|guard, work| {
+            repeat::admit(&layer.entry, guard, &mut request)?;
+            if let Some(budget) = &layer.budget {
+                budget.deposit();
+            }
+            let progress =
+                Progress { started: guard.limit.since, attempts: 1, step: 0, pushbacks: 0 };
+            Notes::charge(&mut request, None);
+            let may_repeat = !layer.is_absent && (C::IS_PRESET || layer.backoff.max_attempts > 1);
+            let (first, original) = request.split(may_repeat.then_some(layer.replay_limit));
+            let plan = Plan {
+                layer: layer.clone(),
+                original,
+                nature,
+                sent: progress.started,
+                progress,
+                resends: Default::default(),
+            };
+            // A layer below may refuse a call that it was ready for. What it has reserved then goes with the future.
+            let (mut service, _entered) = (self.inner.clone(), guard.scope.entered());
+            let call = Call::start(&mut service, first, layer.entry.site);
+            fill(work, Some(Attempts { step: Step::First { call }, service, plan }));
+            Ok::<_, Error>(())
+        });
         future
     }
 }

@@ -19,8 +19,7 @@ use crate::{
         observer::{Observer, Observers},
     },
     deadline::{Deadline, clock::Moment, error::Error, sources::BoxError},
-    kit::report::Report,
-    kit::{guarded::Guarded, notes::Streaming},
+    kit::{guarded::Guarded, notes::Streaming, report::Report},
     wire::{
         answer,
         body::{
@@ -37,8 +36,8 @@ pin_project! {
     /// The future of [`SenderDeadline`](super::SenderDeadline).
     pub struct ResponseFuture<F> {
         #[pin]
-        call: Guarded<Either<F, KeptCall<F>>>,
-        exchange: Option<Exchange>,
+        pub(super) call: Guarded<Either<F, KeptCall<F>>>,
+        pub(super) exchange: Exchange,
     }
 }
 
@@ -63,12 +62,13 @@ pub(super) struct Exchange {
 
 impl Exchange {
     /// Reports a failure that came before the response head.
-    fn failed(mut self, error: Option<&Error>) {
+    pub(super) fn failed(&mut self, error: Option<&Error>) {
+        let mut report = mem::take(&mut self.report);
         if self.calls_back_for_body_only {
-            self.report.forget_callback();
+            report.forget_callback();
         }
         if let Some(error) = error {
-            self.report.failed(error);
+            report.failed(error);
         }
     }
 
@@ -97,17 +97,6 @@ impl Exchange {
     }
 }
 
-impl<F> ResponseFuture<F> {
-    pub(super) fn sent(call: Guarded<Either<F, KeptCall<F>>>, exchange: Exchange) -> Self {
-        Self { call, exchange: Some(exchange) }
-    }
-
-    pub(super) fn refused(error: Error, exchange: Exchange) -> Self {
-        exchange.failed(Some(&error));
-        Self { call: Guarded::refused(error), exchange: None }
-    }
-}
-
 impl<F, B, E> Future for ResponseFuture<F>
 where
     F: Future<Output = Result<Response<B>, E>> + Send + 'static,
@@ -118,14 +107,11 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        let mut poll = || this.call.as_mut().poll_work(cx);
-        let mut result = ready!(match this.exchange {
-            Some(exchange) => exchange.report.in_span(poll),
-            None => poll(),
-        });
+        let exchange = this.exchange;
+        let mut result = ready!(exchange.report.in_span(|| this.call.as_mut().poll_work(cx)));
         let call = this.call.as_mut().drop_work().map(|it| (mem::take(&mut it.scope), it.limit));
         this.call.finish();
-        let (Some((mut scope, limit)), Some(exchange)) = (call, this.exchange.take()) else {
+        let Some((mut scope, limit)) = call else {
             return Poll::Ready(Err(result.err().expect("nothing was sent")));
         };
         if exchange.says_expired(&result, limit.since)
@@ -137,7 +123,7 @@ where
         Poll::Ready(match result {
             Ok(response) => {
                 let idle = exchange.streaming.as_ref().and_then(|it| it.idle);
-                let stream = exchange.streaming.filter(|it| it.outlasts(limit.deadline));
+                let stream = exchange.streaming.take().filter(|it| it.outlasts(limit.deadline));
                 let limit = stream
                     .as_ref()
                     .map_or(limit, |it| Limit::inherited(limit.site, it.body, limit.since));
@@ -145,16 +131,16 @@ where
                 let owner = (exchange.has_timeout || stream.is_some())
                     .then(|| scope.owner(stream.is_some()));
                 let source = Source::Server { is_grpc: exchange.is_grpc };
-                let mut watch =
-                    Watch::new(owner.flatten().unwrap_or(limit), scope, exchange.report, source);
+                let (limit, report) =
+                    (owner.flatten().unwrap_or(limit), mem::take(&mut exchange.report));
+                let mut watch = Watch::new(limit, scope, report, source);
                 watch.add(Observers::from(&exchange.observers[..]).shown(&response), idle);
                 Ok(DeadlineBody::watch(response, watch, Protocol::Http, &Reaper::new()))
             }
             Err(error) => {
                 scope.finish();
-                let is_grpc = exchange.is_grpc;
                 exchange.failed(limit.find_in(&*error));
-                Err(if is_grpc { transport::with_grpc_code(error) } else { error })
+                Err(if exchange.is_grpc { transport::with_grpc_code(error) } else { error })
             }
         })
     }

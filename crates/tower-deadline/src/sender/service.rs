@@ -24,11 +24,12 @@ use crate::{
         Deadline,
         account::Activity,
         earliest,
+        error::Error,
         request::{self, HasDeadline},
         sources::BoxError,
     },
-    kit::report::Report,
-    kit::{notes::Notes, readiness::Readiness, stack::Above},
+    kit::{guarded::Guarded, notes::Notes, readiness::Readiness, report::Report, stack::Above},
+    util::fill,
     wire::{body::DeadlineBody, dialect, priority, protocol::Protocol, switch::Switch},
 };
 
@@ -76,7 +77,7 @@ impl<S> SenderDeadline<S> {
         let uri = request.uri();
         let target = if protocol.is_grpc() { Some(uri.path()) } else { request::destination(&uri) };
         let site = target.map_or(layer.entry.site, |target| layer.entry.site.target(target));
-        let mut exchange = Exchange {
+        let exchange = Exchange {
             report: Report::outgoing(site, layer.on_timeout.as_ref(), || request.call_info()),
             told: None,
             has_timeout: Above::current().has_timeout,
@@ -87,62 +88,70 @@ impl<S> SenderDeadline<S> {
             observers: Vec::new(),
         };
 
-        let own = slice::from_ref(&layer.dialect);
-        let stated = dialect::outgoing_limit(request.headers(), own);
-        let admitted = layer.entry.admit_at(site, Rule::INHERIT, &mut request, stated);
-        let admitted = match admitted.and_then(|it| self.readiness.check(site).map(|()| it)) {
-            Ok(admitted) => admitted,
-            Err(error) => return ResponseFuture::refused(error, exchange),
-        };
-        // The check and the header use one reading of the clock, so no time can pass between them.
-        let Limit { deadline, since: now, .. } = admitted.limit();
-        exchange.keeper = Keeper::new(&self.layer, deadline);
-        let (mut ledger, mut name, mut attempt) = (Ledger::current(), site.name(), 1);
-        Notes::read(&mut request, |notes| {
-            (exchange.observers, exchange.streaming) =
-                (mem::take(&mut notes.observers), notes.streaming.take().map(Box::new));
-            ledger = ledger.take().or_else(|| notes.ledger.open());
-            name = notes
-                .timeout_name
-                .filter(|it| name == "sender" && *it != "timeout")
-                .unwrap_or(name);
-            attempt += notes.earlier_attempts;
-        });
-        exchange.report.keep(ledger.map(|it| it.spend((name, Activity::Calling), attempt, now)));
-        exchange.observers.iter().filter_map(Weak::upgrade).for_each(|observer| observer.sent());
-        let propagates = layer.propagate && layer.switch.as_ref().is_none_or(Switch::is_on);
-        if let priority @ Some(_) = admitted.guard.scope.priority() {
-            priority::write(request.headers(), priority.filter(|_| propagates));
-        }
-        // A server would cut the stream at the time that it is told.
-        let mut to_tell = deadline;
-        if let Some(streaming) = exchange.streaming.as_mut().filter(|it| it.head == deadline) {
-            streaming.body = earliest(streaming.body, admitted.guard.scope.body_deadline());
-            to_tell = streaming.body;
-        }
-        if let Some(deadline) = to_tell {
-            let (headers, left) = (request.headers(), deadline.remaining_at(now));
-            if propagates {
-                let dialect = protocol.dialect(&layer.dialect);
-                dialect::rewrite(headers, own, left);
-                // A map that is full is sent as it is. The deadline is enforced all the same.
-                if headers.try_insert(dialect.outgoing_header(), dialect.encode(left)).is_ok() {
-                    let told = dialect.rounded(left);
-                    exchange.report.propagated(site, told);
-                    exchange.told = Some(Deadline::on(now).plus(told));
+        let mut future = ResponseFuture { call: Guarded::empty(site), exchange };
+        let exchange = &mut future.exchange;
+        future.call.start(|guard, work| {
+            let own = slice::from_ref(&layer.dialect);
+            let stated = dialect::outgoing_limit(request.headers(), own);
+            let admitted = layer.entry.admit_to(guard, Rule::INHERIT, &mut request, stated);
+            let admitted = admitted.and_then(|()| self.readiness.check(site));
+            admitted.inspect_err(|error| exchange.failed(Some(error)))?;
+            // The check and the header use one reading of the clock, so no time can pass between them.
+            let Limit { deadline, since: now, .. } = guard.limit;
+            exchange.keeper = Keeper::new(&self.layer, deadline);
+            let (mut ledger, mut name, mut attempt) = (Ledger::current(), site.name(), 1);
+            Notes::read(&mut request, |notes| {
+                (exchange.observers, exchange.streaming) =
+                    (mem::take(&mut notes.observers), notes.streaming.take().map(Box::new));
+                ledger = ledger.take().or_else(|| notes.ledger.open());
+                name = notes
+                    .timeout_name
+                    .filter(|it| name == "sender" && *it != "timeout")
+                    .unwrap_or(name);
+                attempt += notes.earlier_attempts;
+            });
+            exchange
+                .report
+                .keep(ledger.map(|it| it.spend((name, Activity::Calling), attempt, now)));
+            exchange
+                .observers
+                .iter()
+                .filter_map(Weak::upgrade)
+                .for_each(|observer| observer.sent());
+            let propagates = layer.propagate && layer.switch.as_ref().is_none_or(Switch::is_on);
+            if let priority @ Some(_) = guard.scope.priority() {
+                priority::write(request.headers(), priority.filter(|_| propagates));
+            }
+            // A server would cut the stream at the time that it is told.
+            let mut to_tell = deadline;
+            if let Some(streaming) = exchange.streaming.as_mut().filter(|it| it.head == deadline) {
+                streaming.body = earliest(streaming.body, guard.scope.body_deadline());
+                to_tell = streaming.body;
+            }
+            if let Some(deadline) = to_tell {
+                let (headers, left) = (request.headers(), deadline.remaining_at(now));
+                if propagates {
+                    let dialect = protocol.dialect(&layer.dialect);
+                    dialect::rewrite(headers, own, left);
+                    // A map that is full is sent as it is. The deadline is enforced all the same.
+                    if headers.try_insert(dialect.outgoing_header(), dialect.encode(left)).is_ok() {
+                        let told = dialect.rounded(left);
+                        exchange.report.propagated(site, told);
+                        exchange.told = Some(Deadline::on(now).plus(told));
+                    }
+                } else {
+                    dialect::strip(headers, own);
                 }
-            } else {
-                dialect::strip(headers, own);
             }
-        }
-        let future = admitted.run(|| {
-            let future = exchange.report.in_span(|| call(&mut self.inner, request));
+            let (_span, _scope) = (exchange.report.enter(), guard.scope.entered());
+            let call = call(&mut self.inner, request);
             match exchange.keeper.clone() {
-                Some(keeper) => Either::Right(KeptCall::new(future, keeper)),
-                None => Either::Left(future),
+                Some(keeper) => *work = Some(Either::Right(KeptCall::new(call, keeper))),
+                None => fill(work, Some(Either::Left(call))),
             }
+            Ok::<_, Error>(())
         });
-        ResponseFuture::sent(future, exchange)
+        future
     }
 }
 

@@ -8,8 +8,7 @@ use pin_project_lite::pin_project;
 
 use crate::{
     deadline::sources::BoxError,
-    kit::report::Report,
-    kit::{detach::Detached, guarded::Guarded},
+    kit::{detach::Detached, guarded::Guarded, report::Report},
 };
 
 pin_project! {
@@ -22,18 +21,6 @@ pin_project! {
 }
 
 opaque_debug!(ResponseFuture<F>);
-
-impl<F> ResponseFuture<F> {
-    #[inline]
-    pub(super) fn new(inner: Guarded<F>, report: Report) -> Self {
-        Self { inner, report }
-    }
-
-    #[inline]
-    pub(super) fn unreported(inner: Guarded<F>) -> Self {
-        Self::new(inner, Report::default())
-    }
-}
 
 impl<F, T, E> Future for ResponseFuture<F>
 where

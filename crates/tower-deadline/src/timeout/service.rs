@@ -12,13 +12,13 @@ use super::{
 };
 use crate::{
     context::{current, limit::Limit, scope::Scope},
-    deadline::{clock::Moment, request::HasDeadline, sources::BoxError},
-    kit::report::Report,
+    deadline::{clock::Moment, error::Error, request::HasDeadline, sources::BoxError},
     kit::{
-        guard::{Guard, Mode},
+        guard::Mode,
         guarded::Guarded,
         notes::{Notes, Streaming},
         readiness::Readiness,
+        report::Report,
         stack::Above,
     },
     util::fill,
@@ -49,31 +49,31 @@ impl<S, const DETACH: bool> Timeout<S, DETACH> {
         let report =
             Report::new(entry.site, (on_timeout.as_ref(), None), || request.call_info(), None);
         let rule = rule.for_call(request.read_call_timeout());
-        let mut future = ResponseFuture::new(Guarded::empty(entry.site), report);
-        let (guard, work) = future.inner.parts();
-        let admitted = entry.admit_to(guard, rule, &mut request, None);
-        if let Err(error) = admitted.and_then(|()| self.readiness.check(entry.site)) {
-            future.report.failed(&error);
-            future.inner.refuse(error);
-            return future;
-        }
-        if rule.min_timeout.is_none() {
-            guard.mode = Mode::UnpolledUnchecked;
-        }
-        if rule.head_only || !idle_timeout.is_zero() {
-            let (above, Limit { arrived, deadline: head, .. }) =
-                (Streaming::of(&mut request), guard.limit);
-            let is_stream = rule.head_only || above.is_some_and(|it| it.outlasts(arrived));
-            let body = if is_stream { guard.scope.body_deadline() } else { head };
-            let idle = (!idle_timeout.is_zero()).then_some((*idle_timeout, entry.site));
-            let idle = idle.into_iter().chain(above.and_then(|it| it.idle)).min_by_key(|it| it.0);
-            Notes::write(&mut request, |notes| {
-                notes.streaming = Some(Streaming { head, body, idle })
-            });
-        }
-        Notes::charge(&mut request, (!rule.is_total).then(|| entry.site.name()));
-        let above = Above { has_timeout: true, ..Above::current() };
-        guard.scope.enter(|| above.show(|| fill(work, Some(wrap(self.inner.call(request))))));
+        let mut future = ResponseFuture { inner: Guarded::empty(entry.site), report };
+        future.inner.start(|guard, work| {
+            let admitted = entry.admit_to(guard, rule, &mut request, None);
+            let admitted = admitted.and_then(|()| self.readiness.check(entry.site));
+            admitted.inspect_err(|error| future.report.failed(error))?;
+            if rule.min_timeout.is_none() {
+                guard.mode = Mode::UnpolledUnchecked;
+            }
+            if rule.head_only || !idle_timeout.is_zero() {
+                let (above, Limit { arrived, deadline: head, .. }) =
+                    (Streaming::of(&mut request), guard.limit);
+                let is_stream = rule.head_only || above.is_some_and(|it| it.outlasts(arrived));
+                let body = if is_stream { guard.scope.body_deadline() } else { head };
+                let idle = (!idle_timeout.is_zero()).then_some((*idle_timeout, entry.site));
+                let idle =
+                    idle.into_iter().chain(above.and_then(|it| it.idle)).min_by_key(|it| it.0);
+                Notes::write(&mut request, |notes| {
+                    notes.streaming = Some(Streaming { head, body, idle })
+                });
+            }
+            Notes::charge(&mut request, (!rule.is_total).then(|| entry.site.name()));
+            let above = Above { has_timeout: true, ..Above::current() };
+            guard.scope.enter(|| above.show(|| fill(work, Some(wrap(self.inner.call(request))))));
+            Ok::<_, Error>(())
+        });
         future
     }
 }
@@ -129,15 +129,13 @@ where
             });
         }
         let unlimited = Limit::inherited(entry.site, None, Moment::now());
-        let mut guard = Guard::empty(entry.site);
-        let accepted = entry.accept(&mut guard, &mut request, (unlimited, None), true, None, None);
-        let erased = accepted.and_then(|()| {
+        let mut inner = Guarded::empty(entry.site);
+        inner.start(|guard, work| {
+            entry.accept(guard, &mut request, (unlimited, None), true, None, None)?;
             let scope = guard.scope.enter(Scope::erased);
-            let detached = detacher.spawn(entry.site, scope, || self.inner.call(request))?;
-            Ok(Guarded::new(Either::Right(detached), guard))
+            let detached = detacher.spawn(entry.site, scope, || self.inner.call(request));
+            detached.map(|it| *work = Some(Either::Right(it)))
         });
-        UncheckedFuture {
-            inner: ResponseFuture::unreported(erased.unwrap_or_else(Guarded::refused)),
-        }
+        UncheckedFuture { inner: ResponseFuture { inner, report: Report::default() } }
     }
 }

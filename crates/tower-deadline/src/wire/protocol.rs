@@ -61,6 +61,10 @@ impl Protocol {
             ("application/connect", Protocol::ConnectStream),
         ];
         let named = content_type.and_then(|content_type| {
+            // A call asks several times, and nearly every gRPC peer writes just this.
+            if content_type == NAMES[0].0 {
+                return Some(Protocol::Grpc);
+            }
             let base = content_type
                 .as_bytes()
                 .split(|byte| matches!(byte, b'+' | b';'))

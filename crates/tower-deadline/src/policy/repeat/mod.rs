@@ -18,7 +18,7 @@ use crate::{
         error::Error,
         request::{CallInfo, Carried, HasDeadline, WithDeadline},
     },
-    kit::entry::{Admitted, Entry},
+    kit::{entry::Entry, guard::Guard},
     policy::{classify::Classifier, preset::Preset},
     util::{Seal, Sealed},
 };
@@ -143,10 +143,14 @@ impl<Req: HasDeadline + Clone, Res> Repeat<Req> for Classifier<Res> {
 }
 
 /// Admits a request that may be repeated. A limit in its headers covers all attempts together.
-#[inline]
-pub(crate) fn admit(entry: &Entry, request: &mut impl Repeatable) -> Result<Admitted, Error> {
+#[inline(always)]
+pub(crate) fn admit(
+    entry: &Entry,
+    guard: &mut Guard,
+    request: &mut impl Repeatable,
+) -> Result<(), Error> {
     let stated = request.stated_limit();
-    entry.admit_at(entry.site, Rule::INHERIT, request, stated)
+    entry.admit_to(guard, Rule::INHERIT, request, stated)
 }
 
 /// A request that is repeated by cloning it.

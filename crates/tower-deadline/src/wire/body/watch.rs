@@ -242,9 +242,9 @@ impl Watch {
 
     /// Reports `error`, and gives the frame or the error that ends the stream.
     #[cold]
-    pub(super) fn fail(mut self, error: BoxError) -> Result<Frame<Bytes>, BoxError> {
+    pub(super) fn fail(mut self, mut error: BoxError) -> Result<Frame<Bytes>, BoxError> {
         let limit = self.limit;
-        let error = limit.blame(error);
+        limit.blame(&mut error);
         self.report.ended(&*error, &limit);
         if limit.find_in(&*error).is_some() {
             self.scope.cancel(CancelReason::Expired);
