@@ -10,6 +10,7 @@ use tokio_postgres::{
 
 use crate::{
     Error, Sql,
+    kind::Kind,
     session::{Answer, Position, Session},
 };
 
@@ -31,8 +32,8 @@ macro_rules! statements {
         statements!(@prepare prepare_cached(), true);
         statements!(@prepare prepare_typed_cached(types), true);
 
-        async fn send<T>(&self, is_query: bool, work: impl Future<Output = Answer<T>>) -> Answer<T> {
-            let work = self.session.limit(self.driver(), Self::POSITION, is_query, work);
+        async fn send<T>(&self, kind: Kind, work: impl Future<Output = Answer<T>>) -> Answer<T> {
+            let work = self.session.limit(self.driver(), Self::POSITION, kind.is_query, work);
             self.session.request(Self::POSITION, work).await
         }
 
@@ -45,9 +46,9 @@ macro_rules! statements {
         #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
         pub async fn $name(&self, statement: &(impl Sql + ?Sized), params: Params<'_>) -> Result<$output, Error> {
             let (session, driver, text) = (&self.session, self.driver(), statement.__text());
-            let is_query = text.map_or_else(|| session.link.has_only_queries(), |it| session.note(it));
+            let kind = session.note(text);
             let Some(text) = text.filter(|_| !session.link.is_direct) else {
-                return session.call(self.send(is_query, driver.$name(statement, params))).await;
+                return session.call(self.send(kind, driver.$name(statement, params))).await;
             };
             // The driver's rows would keep a named statement, and send its close whenever they are dropped.
             // So that one only finds the types, and is closed first.
@@ -55,12 +56,12 @@ macro_rules! statements {
                 let named = self.send_prepare(driver.prepare(text), || false).await?;
                 if named.params().len() != params.len() {
                     // The driver has the error for this.
-                    return self.send(false, driver.$name(&named, params)).await;
+                    return self.send(Kind::default(), driver.$name(&named, params)).await;
                 }
                 let typed: Vec<_> = params.iter().copied().zip(named.params().to_vec()).collect();
                 drop(named);
                 session.barrier(driver, Self::POSITION).await?;
-                self.send(is_query, driver.$typed(text, &typed)).await
+                self.send(kind, driver.$typed(text, &typed)).await
             })).await
         }
     };
@@ -68,14 +69,14 @@ macro_rules! statements {
         #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
         pub async fn $name(&self, query: &str $(, $params: $type)?) -> Result<$output, Error> {
             let work = self.driver().$name(query $(, $params)?);
-            self.session.call(self.send(self.session.note(query), work)).await
+            self.session.call(self.send(self.session.note(Some(query)), work)).await
         }
     };
     (@prepare $name:ident($($types:ident)?), $is_cached:literal) => {
         #[doc = concat!("The driver's `", stringify!($name), "`, under the task's deadline.")]
         pub async fn $name(&self, query: &str $(, $types: &[Type])?) -> Result<Statement, Error> {
             let (session, cache) = (&self.session, &self.inner().statement_cache);
-            session.link.note_prepared(session.note(query));
+            session.link.note_prepared(session.note(Some(query)));
             session.call(async {
                 let size = cache.size();
                 let was_cached = || $is_cached && cache.size() == size;
@@ -130,7 +131,7 @@ impl Client {
         self.session.roll_back_at_end();
         let work = async { work(self.inner()).await };
         self.session.link.loosen();
-        self.session.call(self.send(false, work)).await
+        self.session.call(self.send(Kind::default(), work)).await
     }
 
     /// Begins a transaction, which is rolled back if it is dropped.
@@ -239,7 +240,7 @@ impl<'a> Transaction<'a> {
     {
         self.session.link.loosen();
         let work = async { work(&self.inner).await };
-        self.session.call(self.send(false, work)).await
+        self.session.call(self.send(Kind::default(), work)).await
     }
 
     /// Begins a nested transaction, by a savepoint.

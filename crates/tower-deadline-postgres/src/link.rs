@@ -12,7 +12,7 @@ use deadpool_postgres::{Object, ObjectId, StatementCache};
 use futures_util::future::join;
 use tokio_postgres::{Client, Error, SimpleQueryMessage, Statement};
 
-use crate::{check::Check, key};
+use crate::{check::Check, key, kind::Kind};
 
 /// The most prepared statements that are kept for one connection. With half as many it is replaced, so
 /// each checkout has room for the other half.
@@ -32,6 +32,8 @@ pub(crate) struct Link {
     kept: Mutex<Vec<Statement>>,
     /// Something other than a query has been prepared. A prepared statement does not give its text out.
     has_others: AtomicBool,
+    /// Something that may begin a transaction has been prepared. Its user can keep it for a later checkout.
+    has_begin: AtomicBool,
 }
 
 impl Link {
@@ -50,13 +52,18 @@ impl Link {
         }
     }
 
-    pub(crate) fn note_prepared(&self, is_query: bool) {
-        self.has_others.fetch_or(!is_query, Relaxed);
+    pub(crate) fn note_prepared(&self, kind: Kind) {
+        self.has_others.fetch_or(!kind.is_query, Relaxed);
+        self.has_begin.fetch_or(kind.may_begin, Relaxed);
     }
 
-    /// Whether every prepared statement is known to be a query.
-    pub(crate) fn has_only_queries(&self) -> bool {
-        !self.has_others.load(Relaxed) && !self.is_loose()
+    /// The kind of a prepared statement, which may be any of those that this connection has prepared.
+    pub(crate) fn prepared_kind(&self) -> Kind {
+        Kind {
+            is_query: !self.has_others.load(Relaxed) && !self.is_loose(),
+            may_begin: self.has_begin.load(Relaxed),
+            ..Kind::default()
+        }
     }
 
     fn kept(&self) -> MutexGuard<'_, Vec<Statement>> {
@@ -121,6 +128,7 @@ impl Links {
             is_loose: AtomicBool::new(has_other_users),
             kept: Mutex::default(),
             has_others: AtomicBool::new(false),
+            has_begin: AtomicBool::new(false),
         });
         if !link.is_direct && !link.has_check && !survives_trial(connection, check).await? {
             return Ok(None);

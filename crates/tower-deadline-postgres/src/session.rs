@@ -74,11 +74,11 @@ impl Session {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Looks at the text of a statement that is run or prepared, and says whether it is a query.
-    pub(crate) fn note(&self, sql: &str) -> bool {
-        let kind = Kind::of(sql);
+    /// Finds the kind of a statement that is run or prepared. One that is prepared already has no text.
+    pub(crate) fn note(&self, sql: Option<&str>) -> Kind {
+        let kind = sql.map_or_else(|| self.link.prepared_kind(), Kind::of);
         self.state().is_by_hand |= kind.may_begin;
-        kind.is_query
+        kind
     }
 
     /// Notes that a transaction has begun.

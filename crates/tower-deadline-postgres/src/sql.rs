@@ -19,7 +19,7 @@ impl Sql for String {
     }
 }
 
-/// Its text was looked at when it was prepared.
+/// Its text was looked at when it was prepared, and its connection remembers what that may do.
 impl Sql for Statement {
     fn __text(&self) -> Option<&str> {
         None

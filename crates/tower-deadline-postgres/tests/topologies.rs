@@ -752,3 +752,27 @@ async fn rows_that_outlive_a_transaction_send_no_answer_to_another_client_of_pgb
     }));
     timeout(ms(40_000), join(dropped, others)).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_begin_that_was_prepared_in_an_earlier_checkout_is_seen() {
+    let world = World::start(1, None).await;
+    let mut outcomes = Vec::new();
+    for is_limited in [false, true] {
+        if is_limited {
+            world.cluster.balancer.use_own_keys();
+            world.cluster.balancer.hide_check();
+        }
+        let pool = world.ours(1);
+        let begin = pool.get().await.unwrap().prepare("BEGIN").await.unwrap();
+        let client = pool.get().await.unwrap();
+        client.execute(&begin, &[]).await.unwrap();
+        // A limit must not wrap this in a transaction, whose `COMMIT` would end the user's.
+        after(20_000).scope(client.batch_execute("INSERT INTO numbers VALUES (1)")).await.unwrap();
+        assert_expired(after(0).scope(client.batch_execute("ROLLBACK")).await);
+        drop(client);
+        // Only a transaction block allows a savepoint.
+        let is_open = pool.get().await.unwrap().batch_execute("SAVEPOINT probe").await.is_ok();
+        outcomes.push((is_open, world.numbers().await));
+    }
+    assert_eq!(outcomes, [(false, vec![]), (false, vec![])]);
+}
