@@ -34,7 +34,11 @@ macro_rules! statements {
 
         async fn send<T>(&self, kind: Kind, work: impl Future<Output = Answer<T>>) -> Answer<T> {
             let work = self.session.limit(self.driver(), Self::POSITION, kind.is_query, work);
-            self.session.request(Self::POSITION, work).await
+            let output = self.session.request(Self::POSITION, work).await?;
+            if kind.may_reset {
+                Box::pin(self.session.restore_check(self.driver(), Self::POSITION)).await;
+            }
+            Ok(output)
         }
 
         async fn send_prepare(&self, work: impl Future<Output = Answer<Statement>>, was_cached: impl FnOnce() -> bool) -> Answer<Statement> {

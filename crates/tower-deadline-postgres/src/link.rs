@@ -149,7 +149,7 @@ async fn is_direct(client: &Client) -> Result<bool, Error> {
 }
 
 /// `false` if the server lacks the check.
-async fn turn_on(client: &Client, check: &Check) -> Result<bool, Error> {
+pub(crate) async fn turn_on(client: &Client, check: &Check) -> Result<bool, Error> {
     let Some(sql) = check.sql("SESSION") else { return Ok(false) };
     match client.batch_execute(&sql).await {
         Err(error) if error.code().is_some_and(|it| check.note_failure(it.code())) => Ok(false),

@@ -22,7 +22,7 @@ use crate::{
     check::limit_sql,
     cleanup::{AFTER_DROP, AFTER_EXPIRY, Cleanup, Plan},
     kind::Kind,
-    link::Link,
+    link::{Link, turn_on},
 };
 
 pub(crate) type Answer<T> = Result<T, tokio_postgres::Error>;
@@ -169,6 +169,14 @@ impl Session {
             return Ok(());
         }
         self.request(position, driver.check_connection()).await
+    }
+
+    /// Turns the check on again, after a statement that may have reset it. That statement has succeeded, so a
+    /// failure here is not reported as its own.
+    pub(crate) async fn restore_check(&self, driver: &Client, position: Position) {
+        if self.link.has_check {
+            let _ = self.request(position, turn_on(driver, &self.pool.shared.check)).await;
+        }
     }
 
     /// Has the server limit `work`, where neither a cancel nor a close can stop it. Outside a transaction,

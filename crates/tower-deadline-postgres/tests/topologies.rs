@@ -776,3 +776,21 @@ async fn a_begin_that_was_prepared_in_an_earlier_checkout_is_seen() {
     }
     assert_eq!(outcomes, [(false, vec![]), (false, vec![])]);
 }
+
+#[tokio::test]
+async fn the_check_is_turned_on_again_after_a_reset() {
+    let world = World::start(1, None).await;
+    for _ in ["direct", "pooled"] {
+        for reset in ["RESET ALL", "DISCARD ALL"] {
+            let client = world.ours(1).get().await.unwrap();
+            client.batch_execute(reset).await.unwrap();
+            let show = || client.simple_query("SHOW client_connection_check_interval");
+            assert_eq!(text(show().await), "10ms", "{reset}");
+            client.execute(reset, &[]).await.unwrap();
+            assert_expired(after(300).scope(client.batch_execute("SELECT pg_sleep(30)")).await);
+            drop(client);
+            world.await_idle().await;
+        }
+        world.cluster.balancer.use_own_keys();
+    }
+}
