@@ -83,12 +83,16 @@ impl DeadlinePool {
         loop {
             let connection = call.run(self.connection()).await??;
             // Done here, so that no statement has to wait for another, or is sent out of order.
-            match call.run(self.shared.links.set_up(&connection, &self.shared.check)).await?? {
-                Some(link) => {
+            match call.run(self.shared.links.set_up(&connection, &self.shared.check)).await? {
+                Ok(Some(link)) => {
                     let session = Session::new(self.clone(), &connection, link);
                     return Ok(Client::new(connection, session));
                 }
-                None => drop(Object::take(connection)),
+                result => {
+                    // After an error it could fail every checkout, as it does in a failed transaction.
+                    drop(Object::take(connection));
+                    result?;
+                }
             }
         }
     }

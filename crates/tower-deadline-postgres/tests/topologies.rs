@@ -794,3 +794,14 @@ async fn the_check_is_turned_on_again_after_a_reset() {
         world.cluster.balancer.use_own_keys();
     }
 }
+
+#[tokio::test]
+async fn a_connection_that_cannot_be_set_up_leaves_the_pool() {
+    let world = World::with_own_keys().await;
+    let pool = world.ours(1);
+    let inner = pool.get_ref().get().await.unwrap();
+    inner.batch_execute("BEGIN; SELECT 1 / 0").await.unwrap_err();
+    drop(inner);
+    assert_eq!(code(pool.get().await), SqlState::IN_FAILED_SQL_TRANSACTION);
+    pool.get().await.unwrap().batch_execute("SELECT 1").await.unwrap();
+}
