@@ -32,7 +32,8 @@ pub(crate) type Cancel = Arc<dyn Fn(CancelToken) -> BoxFuture<'static, ()> + Sen
 pub(crate) enum Plan {
     /// No statement is running.
     RollBack,
-    /// The statement cannot safely be stopped, so it keeps its place in the pool until it ends.
+    /// The statement cannot safely be stopped, or may still have a reader, so it keeps its place in the pool
+    /// until it ends.
     Wait,
     /// The statement gets a moment to end, and is then cancelled.
     Cancel { grace: Duration, cancel: Cancel, token: CancelToken, has_check: bool },

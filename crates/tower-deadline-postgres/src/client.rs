@@ -132,7 +132,7 @@ impl Client {
     where
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
-        self.session.roll_back_at_end();
+        self.session.lend_client();
         let work = async { work(self.inner()).await };
         self.session.link.loosen();
         self.session.call(self.send(Kind::default(), work)).await

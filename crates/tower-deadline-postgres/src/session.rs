@@ -48,6 +48,8 @@ pub(crate) struct Session {
 struct State {
     /// A transaction may be open that no guard of the driver's will roll back.
     is_by_hand: bool,
+    /// The driver's client has been lent to `run`, whose work may have left a statement running.
+    was_lent: bool,
     /// A call has expired or been dropped, so the server may be working on it.
     is_abandoned: bool,
     is_expired: bool,
@@ -93,8 +95,10 @@ impl Session {
         state.is_limited && state.is_abandoned
     }
 
-    pub(crate) fn roll_back_at_end(&self) {
-        self.state().is_by_hand = true;
+    /// Notes that the work of `run` gets the driver's client, with which it may begin a transaction.
+    pub(crate) fn lend_client(&self) {
+        let mut state = self.state();
+        (state.is_by_hand, state.was_lent) = (true, true);
     }
 
     /// Runs one of the user's calls until the deadline. If this is dropped, the client stays usable, as the
@@ -262,6 +266,7 @@ impl Session {
         let state = mem::take(&mut *self.state());
         let plan = match state.is_abandoned {
             true => Some(self.plan(&state)),
+            false if state.was_lent => Some(Plan::Wait),
             false => state.is_by_hand.then_some(Plan::RollBack),
         };
         match (state.cleanup, plan) {

@@ -4,7 +4,7 @@ use std::{cell::Cell, fmt::Debug, time::Duration};
 
 use deadpool_postgres::{Manager, Object, Pool};
 use futures_util::{
-    FutureExt,
+    FutureExt, TryStreamExt,
     future::{join, join_all},
 };
 use rustls::{
@@ -804,4 +804,20 @@ async fn a_connection_that_cannot_be_set_up_leaves_the_pool() {
     drop(inner);
     assert_eq!(code(pool.get().await), SqlState::IN_FAILED_SQL_TRANSACTION);
     pool.get().await.unwrap().batch_execute("SELECT 1").await.unwrap();
+}
+
+#[tokio::test]
+async fn a_write_whose_rows_outlive_the_work_of_run_commits() {
+    let world = World::start(1, None).await;
+    let function = "CREATE FUNCTION claim(n int) RETURNS SETOF int LANGUAGE sql \
+                    AS 'INSERT INTO numbers SELECT generate_series(1, n) RETURNING number'";
+    world.on_each(function).await;
+    let pool = world.ours(1);
+    // Its first rows arrive at once, and it ends later than a rollback is waited for.
+    let write = "SELECT claim(5000) UNION ALL SELECT 0 FROM pg_sleep(6)";
+    let client = pool.get().await.unwrap();
+    let rows = client.run(|it| it.query_raw(write, [0; 0])).await.unwrap();
+    drop(client);
+    assert_eq!(rows.try_collect::<Vec<_>>().await.unwrap().len(), 5001);
+    assert_eq!(world.numbers().await.len(), 5000);
 }
