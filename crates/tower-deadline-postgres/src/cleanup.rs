@@ -59,18 +59,22 @@ impl Cleanup {
         Self(sender)
     }
 
-    pub(crate) fn take_over(self, connection: Object) {
+    pub(crate) fn take_over(self, connection: Object, is_reusable: bool) {
         // If the task has given up, this closes the connection.
-        let _ = self.0.send(Suspect(Some(connection)));
+        let _ = self.0.send(Suspect { connection: Some(connection), is_reusable });
     }
 }
 
 /// A connection that is closed when dropped, and not returned to the pool.
-struct Suspect(Option<Object>);
+struct Suspect {
+    connection: Option<Object>,
+    /// The pool can have it back once a rollback has been answered.
+    is_reusable: bool,
+}
 
 impl Drop for Suspect {
     fn drop(&mut self) {
-        drop(self.0.take().map(Object::take));
+        drop(self.connection.take().map(Object::take));
     }
 }
 
@@ -89,12 +93,12 @@ async fn clean(connection: oneshot::Receiver<Suspect>, plan: Plan) -> bool {
     let mut idle = pin!(async {
         let suspect = connection.await.ok()?;
         let _ = on_release.send(());
-        suspect.0.as_ref()?.batch_execute("BEGIN; ROLLBACK").await.ok()?;
+        suspect.connection.as_ref()?.batch_execute("BEGIN; ROLLBACK").await.ok()?;
         Some(suspect)
     });
     if let Ok(suspect) = timeout(patience, &mut idle).await {
         // No cancel is under way, so the pool can have it back.
-        drop(suspect.and_then(|mut suspect| suspect.0.take()));
+        drop(suspect.filter(|it| it.is_reusable).and_then(|mut it| it.connection.take()));
         return true;
     }
     let Plan::Cancel { cancel, token, has_check, .. } = plan else { return false };

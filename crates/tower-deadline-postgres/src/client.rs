@@ -127,13 +127,14 @@ impl Client {
     /// Runs any other use of the driver's client, such as `COPY` or a row stream, as if it were one
     /// statement. Finish with streams inside `work`, since nothing watches them afterwards.
     ///
-    /// Since `work` could leave a transaction open, the connection is rolled back before it is reused.
+    /// Since `work` could leave a transaction open, the connection is rolled back before it is reused. If
+    /// `work` expires or is dropped midway, a direct connection is closed and not returned to the pool.
     pub async fn run<'a, T, F>(&'a self, work: impl FnOnce(&'a Object) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
         self.session.lend_client();
-        let work = async { work(self.inner()).await };
+        let work = self.session.watch_run(async { work(self.inner()).await });
         self.session.link.loosen();
         self.session.call(self.send(Kind::default(), work)).await
     }
@@ -243,7 +244,7 @@ impl<'a> Transaction<'a> {
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
         self.session.link.loosen();
-        let work = async { work(&self.inner).await };
+        let work = self.session.watch_run(async { work(&self.inner).await });
         self.session.call(self.send(Kind::default(), work)).await
     }
 

@@ -50,6 +50,8 @@ struct State {
     is_by_hand: bool,
     /// The driver's client has been lent to `run`, whose work may have left a statement running.
     was_lent: bool,
+    /// The works of `run` that have started and not returned. One that was cut short may hold a session's lock.
+    open_runs: usize,
     /// A call has expired or been dropped, so the server may be working on it.
     is_abandoned: bool,
     is_expired: bool,
@@ -99,6 +101,14 @@ impl Session {
     pub(crate) fn lend_client(&self) {
         let mut state = self.state();
         (state.is_by_hand, state.was_lent) = (true, true);
+    }
+
+    /// Awaits the work of `run`.
+    pub(crate) async fn watch_run<T>(&self, work: impl Future<Output = T>) -> T {
+        self.state().open_runs += 1;
+        let output = work.await;
+        self.state().open_runs -= 1;
+        output
     }
 
     /// Runs one of the user's calls until the deadline. If this is dropped, the client stays usable, as the
@@ -269,14 +279,16 @@ impl Session {
             false if state.was_lent => Some(Plan::Wait),
             false => state.is_by_hand.then_some(Plan::RollBack),
         };
+        // After `run`, a connection to a pooler may have stray requests, so it is not safe to close.
+        let is_reusable = state.open_runs == 0 || !self.link.is_direct;
         match (state.cleanup, plan) {
-            (Some(cleanup), _) => cleanup.take_over(connection),
+            (Some(cleanup), _) => cleanup.take_over(connection, is_reusable),
             (None, Some(Plan::Close)) => {
                 // At once, so that nothing more is sent.
                 drop(Object::take(connection));
                 Cleanup::start(Plan::Close);
             }
-            (None, Some(plan)) => Cleanup::start(plan).take_over(connection),
+            (None, Some(plan)) => Cleanup::start(plan).take_over(connection, is_reusable),
             (None, None) => {}
         }
     }

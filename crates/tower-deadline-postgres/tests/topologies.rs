@@ -821,3 +821,19 @@ async fn a_write_whose_rows_outlive_the_work_of_run_commits() {
     assert_eq!(rows.try_collect::<Vec<_>>().await.unwrap().len(), 5001);
     assert_eq!(world.numbers().await.len(), 5000);
 }
+
+#[tokio::test]
+async fn work_that_expires_between_its_statements_keeps_no_lock() {
+    let world = World::start(1, None).await;
+    let pool = world.ours(1);
+    let client = pool.get().await.unwrap();
+    let locked = client.run(async |it| {
+        it.batch_execute("SELECT pg_advisory_lock(1)").await?;
+        sleep(ms(30_000)).await;
+        it.batch_execute("SELECT pg_advisory_unlock(1)").await
+    });
+    assert_expired(after(500).scope(locked).await);
+    drop(client);
+    let lock = world.admins[0].batch_execute("SELECT pg_advisory_xact_lock(1)");
+    timeout(ms(10_000), lock).await.unwrap().unwrap();
+}
