@@ -1,9 +1,4 @@
-//! PostgreSQL servers behind one address, and a watch on what they are running.
-
-use std::{
-    env,
-    time::{Duration, SystemTime},
-};
+//! PostgreSQL servers behind one address.
 
 use crate::{Balancer, PgBouncer, Pooling, Postgres};
 
@@ -18,6 +13,12 @@ pub struct Cluster {
 }
 
 impl Cluster {
+    /// Makes the role `app` and its table `numbers`. Tests run it on each server, with their own driver.
+    pub const SET_UP: &str = "CREATE ROLE app LOGIN; CREATE TABLE numbers (number int); \
+                              ALTER TABLE numbers OWNER TO app";
+    /// What the manual asks for behind a pooler in transaction or statement mode.
+    pub const CHECK_ON_ROLE: &str = "ALTER ROLE app SET client_connection_check_interval = 10";
+
     /// Starts `count` servers.
     pub fn start(count: usize, pooling: Option<Pooling>) -> Self {
         let servers: Vec<_> = (0..count).map(|_| Postgres::start(false)).collect();
@@ -30,46 +31,25 @@ impl Cluster {
         Self { balancer: Balancer::start(ports), poolers, servers }
     }
 
-    /// The `sslmode` that its address takes.
-    pub fn ssl_mode(&self) -> &'static str {
-        if self.poolers.iter().any(|it| it.certificate().is_some()) { "require" } else { "disable" }
+    /// How `app` connects, through the balancer.
+    pub fn url(&self) -> String {
+        let has_tls = self.poolers.iter().any(|it| it.certificate().is_some());
+        let mode = if has_tls { "require" } else { "disable" };
+        format!("postgres://app@127.0.0.1:{}/postgres?sslmode={mode}", self.balancer.port)
+    }
+
+    /// How the superuser connects to each server, directly.
+    pub fn admin_urls(&self) -> Vec<String> {
+        self.servers.iter().map(|it| format!("postgres://postgres@127.0.0.1:{}", it.port)).collect()
+    }
+
+    /// SQL that counts a server's sessions of `app` that meet `condition`.
+    pub fn count_sessions(condition: &str) -> String {
+        format!("SELECT count(*) FROM pg_stat_activity WHERE usename = 'app' AND {condition}")
     }
 
     /// The logs of all its servers.
     pub fn log(&self) -> String {
         self.servers.iter().map(Postgres::log).collect()
-    }
-}
-
-/// A run of statements with random deadlines, whose text says when each is due.
-#[derive(Clone, Copy, Debug)]
-pub struct Traffic {
-    /// How many are sent.
-    pub statements: usize,
-    /// The seconds for which one in ten would run.
-    pub slow: f64,
-    /// How long after its deadline a statement may be seen running.
-    pub overrun: Duration,
-}
-
-impl Traffic {
-    /// Gives one row of two `bigint`s for a server: the milliseconds by which its latest running statement
-    /// is overdue, and how many such statements are running, overdue or not.
-    pub const WATCH: &str = "SELECT coalesce(max(extract(epoch FROM now()) * 1000 \
-        - substring(query FROM 'due (\\d+)')::bigint), 0)::bigint, count(*) \
-        FROM pg_stat_activity WHERE state = 'active' AND query ~ 'due \\d+'";
-
-    /// A short run with a wide margin, or with `FULL_TRAFFIC` set, the one that the manual reports.
-    pub fn from_env() -> Self {
-        match env::var_os("FULL_TRAFFIC") {
-            Some(_) => Self { statements: 10_000, slow: 30.0, overrun: Duration::from_millis(250) },
-            None => Self { statements: 400, slow: 30.0, overrun: Duration::from_secs(5) },
-        }
-    }
-
-    /// A statement that takes `seconds`, and whose deadline is `allowed` from now.
-    pub fn statement(seconds: f64, allowed: Duration) -> String {
-        let due = SystemTime::UNIX_EPOCH.elapsed().unwrap() + allowed;
-        format!("SELECT pg_sleep({seconds}) /* due {} */", due.as_millis())
     }
 }

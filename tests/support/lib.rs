@@ -12,13 +12,16 @@ mod postgres;
 mod process;
 mod python;
 mod telemetry;
+#[cfg(unix)]
+mod traffic;
 
 #[cfg(unix)]
 pub use self::{
     balancer::Balancer,
-    cluster::{Cluster, Traffic},
+    cluster::Cluster,
     pgbouncer::{PgBouncer, Pooling},
     postgres::Postgres,
+    traffic::{Sightings, Traffic},
 };
 pub use self::{
     example::{Gateway, example},

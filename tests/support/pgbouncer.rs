@@ -18,6 +18,11 @@ pub struct Pooling {
 }
 
 impl Pooling {
+    /// With no TLS.
+    pub fn new(mode: &'static str, size: usize) -> Self {
+        Self { mode, size, tls: false }
+    }
+
     /// Session mode, transaction mode, and transaction mode over TLS.
     pub fn all(size: usize) -> [Self; 3] {
         [("session", false), ("transaction", false), ("transaction", true)]

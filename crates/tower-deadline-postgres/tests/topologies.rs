@@ -11,7 +11,7 @@ use rustls::{
     ClientConfig, RootCertStore,
     pki_types::{CertificateDer, pem::PemObject},
 };
-use support::{Cluster, Pooling, Traffic, capture_logs, logs};
+use support::{Cluster, Pooling, Sightings, Traffic, capture_logs, logs};
 use tokio::{
     net::TcpStream,
     time::{sleep, timeout},
@@ -50,16 +50,14 @@ fn text(messages: Result<Vec<SimpleQueryMessage>, Error>) -> String {
 struct World {
     admins: Vec<Object>,
     tls: MakeRustlsConnect,
-    pooling: Option<Pooling>,
     cluster: Cluster,
 }
 
 impl World {
     async fn start(servers: usize, pooling: Option<Pooling>) -> Self {
         let (cluster, mut admins) = (Cluster::start(servers, pooling), Vec::new());
-        for server in &cluster.servers {
-            let config = format!("host=127.0.0.1 port={} user=postgres", server.port);
-            let pool = Pool::builder(Manager::new(config.parse().unwrap(), NoTls)).build();
+        for url in cluster.admin_urls() {
+            let pool = Pool::builder(Manager::new(url.parse().unwrap(), NoTls)).build();
             admins.push(pool.unwrap().get().await.unwrap());
         }
         let mut roots = RootCertStore::empty();
@@ -68,9 +66,8 @@ impl World {
         }
         #[allow(deprecated, reason = "rustls deprecates its ring provider, which suits a test")]
         let tls = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
-        let world = Self { admins, tls: MakeRustlsConnect::new(tls), pooling, cluster };
-        world.on_each("CREATE ROLE app LOGIN; CREATE TABLE numbers (number int)").await;
-        world.on_each("ALTER TABLE numbers OWNER TO app").await;
+        let world = Self { admins, tls: MakeRustlsConnect::new(tls), cluster };
+        world.on_each(Cluster::SET_UP).await;
         world
     }
 
@@ -88,9 +85,7 @@ impl World {
     }
 
     fn plain(&self, size: usize) -> Pool {
-        let (port, mode) = (self.cluster.balancer.port, self.cluster.ssl_mode());
-        let config = format!("host=127.0.0.1 port={port} user=app dbname=postgres sslmode={mode}");
-        let manager = Manager::new(config.parse().unwrap(), self.tls.clone());
+        let manager = Manager::new(self.cluster.url().parse().unwrap(), self.tls.clone());
         Pool::builder(manager).max_size(size).build().unwrap()
     }
 
@@ -99,8 +94,7 @@ impl World {
     }
 
     async fn sessions(&self, condition: &str) -> i64 {
-        let sql =
-            format!("SELECT count(*) FROM pg_stat_activity WHERE usename = 'app' AND {condition}");
+        let sql = Cluster::count_sessions(condition);
         let rows = join_all(self.admins.iter().map(|it| it.query_one(&sql, &[]))).await;
         rows.into_iter().map(|it| it.unwrap().get::<_, i64>(0)).sum()
     }
@@ -125,15 +119,18 @@ impl World {
 }
 
 /// Sends statements with random deadlines beside a plain client, and watches the servers.
-async fn check_traffic(name: &str, world: &World, traffic: Traffic) {
-    const SIZE: usize = 8;
-    let (pool, plain) = (world.ours(8), world.plain(2));
+async fn check_traffic(traffic: Traffic) {
+    let world = World::start(traffic.servers, traffic.pooling).await;
+    if traffic.has_check_on_role {
+        world.on_each(Cluster::CHECK_ON_ROLE).await;
+    }
+    let (pool, plain) = (world.ours(Traffic::POOL), world.plain(2));
     let (is_done, expired) = (Cell::new(false), Cell::new(0));
     // PgBouncer before 1.21 loses a named statement between transactions.
-    let keeps_statements = world.pooling.is_none_or(|it| it.mode == "session");
+    let keeps_statements = traffic.pooling.is_none_or(|it| it.mode == "session");
     let caller = async |seed| {
         let mut random = fastrand::Rng::with_seed(seed);
-        for _ in 0..traffic.statements / SIZE {
+        for _ in 0..traffic.statements / Traffic::POOL {
             let mut client = pool.get().await.unwrap();
             let seconds = if random.u8(..10) == 0 { traffic.slow } else { 0.005 * random.f64() };
             let allowed = Duration::from_micros(random.u64(..40_000));
@@ -166,7 +163,7 @@ async fn check_traffic(name: &str, world: &World, traffic: Traffic) {
         }
     };
     let callers = async {
-        join_all((0..SIZE as u64).map(caller)).await;
+        join_all((0..Traffic::POOL as u64).map(caller)).await;
         world.await_sessions("state = 'active' AND query LIKE '%due%'", 0).await;
         is_done.set(true);
     };
@@ -181,62 +178,45 @@ async fn check_traffic(name: &str, world: &World, traffic: Traffic) {
         count
     };
     let watch = async {
-        let (mut overrun, mut running) = (0, 0);
+        let mut seen = Sightings::default();
         while !is_done.get() {
             let looks = world.admins.iter().map(async |it| {
                 it.query_one(&it.prepare_cached(Traffic::WATCH).await.unwrap(), &[]).await.unwrap()
             });
             let rows = join_all(looks).await;
-            overrun = rows.iter().map(|it| it.get(0)).fold(overrun, i64::max);
-            running = rows.iter().map(|it| it.get::<_, i64>(1)).sum::<i64>().max(running);
+            seen.note(rows.iter().map(|it| (it.get(0), it.get(1))));
             sleep(ms(5)).await;
         }
-        (ms(overrun as u64), running)
+        seen
     };
-    let ((), one, two, (overrun, running)) = tokio::join!(callers, bystander(), bystander(), watch);
-    println!(
-        "{name}: {} of {} cut short, longest overrun {overrun:?}, at most {running} running for a \
-         pool of {SIZE}, and {} statements of a plain client succeeded",
-        expired.get(),
-        traffic.statements,
-        one + two,
-    );
-    assert!(expired.get() > 0 && running > 0 && overrun < traffic.overrun);
+    let ((), one, two, seen) = tokio::join!(callers, bystander(), bystander(), watch);
+    traffic.check(expired.get(), one + two, seen);
     pool.get_ref().close();
 }
 
 #[tokio::test]
 async fn behind_one_address_with_three_servers_statements_stop_and_no_others_do() {
-    let world = World::start(3, None).await;
-    check_traffic("three servers", &world, Traffic::from_env()).await;
+    check_traffic(Traffic::direct("three servers", 3)).await;
 }
 
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn on_one_server_statements_stop_and_no_others_do() {
-    let world = World::start(1, None).await;
-    check_traffic("one server", &world, Traffic::from_env()).await;
+    check_traffic(Traffic::direct("one server", 1)).await;
 }
 
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn behind_two_pgbouncers_statements_stop_and_no_others_do() {
-    for pooling in Pooling::all(12) {
-        let world = World::start(2, Some(pooling)).await;
-        if pooling.mode == "transaction" {
-            world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
-        }
-        check_traffic(&format!("{pooling:?}"), &world, Traffic::from_env()).await;
+    for traffic in Traffic::pooled() {
+        check_traffic(traffic).await;
     }
 }
 
-/// Some statements land on a server connection without the check, and run to their end.
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn in_transaction_mode_with_nothing_on_the_role_no_other_statement_is_stopped() {
-    let world = World::start(2, Some(Pooling { mode: "transaction", size: 12, tls: false })).await;
-    let traffic = Traffic { statements: 400, slow: 1.0, overrun: ms(5000) };
-    check_traffic("nothing on the role", &world, traffic).await;
+    check_traffic(Traffic::with_nothing_on_the_role()).await;
 }
 
 #[tokio::test]
@@ -285,7 +265,7 @@ async fn a_write_that_expires_inside_pgbouncer_commits_late_only_with_the_plain_
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn pgbouncer_starts_a_large_write_even_after_its_client_has_reset_the_connection() {
-    let world = World::start(1, Some(Pooling { mode: "transaction", size: 1, tls: false })).await;
+    let world = World::start(1, Some(Pooling::new("transaction", 1))).await;
     let config: Config = "user=app dbname=postgres".parse().unwrap();
     let mut other = world.plain(1).get().await.unwrap();
     for padding in [100, 20_000] {
@@ -397,7 +377,7 @@ async fn behind_pgbouncer_statements_that_share_a_client_behave_as_with_the_plai
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn the_answer_to_a_pipelined_statement_never_reaches_another_client_of_pgbouncer() {
-    let world = World::start(1, Some(Pooling { mode: "transaction", size: 1, tls: false })).await;
+    let world = World::start(1, Some(Pooling::new("transaction", 1))).await;
     let (other, client) = (world.plain(1).get().await.unwrap(), world.ours(1).get().await.unwrap());
     let first = client.batch_execute("SELECT pg_sleep(0.1)");
     let second = client.batch_execute("SELECT 'ours', pg_sleep(2)");
@@ -496,8 +476,8 @@ async fn behind_pgbouncer_statements_work_and_are_stopped_with_no_cancel() {
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn in_statement_mode_the_servers_own_check_stops_statements() {
-    let world = World::start(1, Some(Pooling { mode: "statement", size: 1, tls: false })).await;
-    world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+    let world = World::start(1, Some(Pooling::new("statement", 1))).await;
+    world.on_each(Cluster::CHECK_ON_ROLE).await;
     let pool = world.ours(1);
     pool.get().await.unwrap().batch_execute("SELECT 1").await.unwrap();
     assert_expired(
@@ -598,10 +578,10 @@ async fn without_the_check_a_limit_changes_no_statements_outcome() {
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn without_the_check_a_limit_reaches_no_other_client_of_pgbouncer() {
     for mode in ["session", "transaction"] {
-        check_limit(&World::start(1, Some(Pooling { mode, size: 1, tls: false })).await).await;
+        check_limit(&World::start(1, Some(Pooling::new(mode, 1))).await).await;
     }
     // Statement mode allows no transaction, and so no limit.
-    let world = World::start(1, Some(Pooling { mode: "statement", size: 1, tls: false })).await;
+    let world = World::start(1, Some(Pooling::new("statement", 1))).await;
     world.cluster.balancer.hide_check();
     let client = world.ours(1).get().await.unwrap();
     let limit = client.simple_query("SELECT current_setting('statement_timeout')");
@@ -729,8 +709,8 @@ async fn behind_a_pooler_texts_give_what_the_plain_driver_gives() {
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn rows_that_outlive_a_transaction_send_no_answer_to_another_client_of_pgbouncer() {
-    let world = World::start(1, Some(Pooling { mode: "transaction", size: 4, tls: false })).await;
-    world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+    let world = World::start(1, Some(Pooling::new("transaction", 4))).await;
+    world.on_each(Cluster::CHECK_ON_ROLE).await;
     let (pool, plain, end) = (world.ours(8), world.plain(4), after(15_000));
     let dropped = join_all((0..8).map(async |_| {
         while !end.is_expired() {

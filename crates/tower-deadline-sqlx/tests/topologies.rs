@@ -7,7 +7,7 @@ use sqlx::{
     Acquire, AssertSqlSafe, Executor, PgConnection, PgExecutor, PgPool, Postgres, Row,
     postgres::PgPoolOptions, query, query_scalar,
 };
-use support::{Cluster, Pooling, Traffic, capture_logs, logs};
+use support::{Cluster, Pooling, Sightings, Traffic, capture_logs, logs};
 use tokio::time::{sleep, timeout};
 use tower_deadline::{Deadline, Error, ErrorKind};
 use tower_deadline_sqlx::DeadlinePool;
@@ -43,11 +43,10 @@ struct World {
 impl World {
     async fn start(servers: usize, pooling: Option<Pooling>) -> Self {
         let cluster = Cluster::start(servers, pooling);
-        let admin = |port| PgPool::connect_lazy(&format!("postgres://postgres@127.0.0.1:{port}"));
-        let admins = cluster.servers.iter().map(|it| admin(it.port).unwrap()).collect();
+        let admins =
+            cluster.admin_urls().iter().map(|it| PgPool::connect_lazy(it).unwrap()).collect();
         let world = Self { admins, cluster };
-        world.on_each("CREATE ROLE app LOGIN; CREATE TABLE numbers (number int)").await;
-        world.on_each("ALTER TABLE numbers OWNER TO app").await;
+        world.on_each(Cluster::SET_UP).await;
         world
     }
 
@@ -57,13 +56,8 @@ impl World {
         }
     }
 
-    fn url(&self) -> String {
-        let (port, mode) = (self.cluster.balancer.port, self.cluster.ssl_mode());
-        format!("postgres://app@127.0.0.1:{port}/postgres?sslmode={mode}")
-    }
-
     fn plain(&self, size: u32) -> PgPool {
-        PgPoolOptions::new().max_connections(size).connect_lazy(&self.url()).unwrap()
+        PgPoolOptions::new().max_connections(size).connect_lazy(&self.cluster.url()).unwrap()
     }
 
     fn ours(&self, size: u32) -> DeadlinePool {
@@ -72,8 +66,7 @@ impl World {
 
     /// Waits, for far less than 30 s, until so many sessions of `app` meet `condition`.
     async fn await_sessions(&self, condition: &str, wanted: i64) {
-        let sql =
-            format!("SELECT count(*) FROM pg_stat_activity WHERE usename = 'app' AND {condition}");
+        let sql = Cluster::count_sessions(condition);
         let count = |admin| query_scalar::<_, i64>(AssertSqlSafe(&*sql)).fetch_one(admin);
         let patience = after(10_000);
         while join_all(self.admins.iter().map(count))
@@ -99,13 +92,16 @@ impl World {
 }
 
 /// Sends statements with random deadlines beside a plain client, and watches the servers.
-async fn check_traffic(name: &str, world: &World, traffic: Traffic) {
-    const SIZE: usize = 8;
-    let (pool, plain) = (world.ours(8), world.plain(2));
+async fn check_traffic(traffic: Traffic) {
+    let world = World::start(traffic.servers, traffic.pooling).await;
+    if traffic.has_check_on_role {
+        world.on_each(Cluster::CHECK_ON_ROLE).await;
+    }
+    let (pool, plain) = (world.ours(Traffic::POOL as u32), world.plain(2));
     let (is_done, expired) = (Cell::new(false), Cell::new(0));
     let caller = async |seed| {
         let mut random = fastrand::Rng::with_seed(seed);
-        for _ in 0..traffic.statements / SIZE {
+        for _ in 0..traffic.statements / Traffic::POOL {
             // The deadline is for the statement, and not for the wait before it.
             let mut connection = pool.acquire().await.unwrap();
             let seconds = if random.u8(..10) == 0 { traffic.slow } else { 0.005 * random.f64() };
@@ -124,7 +120,7 @@ async fn check_traffic(name: &str, world: &World, traffic: Traffic) {
         }
     };
     let callers = async {
-        join_all((0..SIZE as u64).map(caller)).await;
+        join_all((0..Traffic::POOL as u64).map(caller)).await;
         world.await_sessions("state = 'active' AND query LIKE '%due%'", 0).await;
         is_done.set(true);
     };
@@ -137,59 +133,44 @@ async fn check_traffic(name: &str, world: &World, traffic: Traffic) {
         count
     };
     let watch = async {
-        let (mut overrun, mut running) = (0, 0);
+        let mut seen = Sightings::default();
         while !is_done.get() {
             let look = |admin| query(Traffic::WATCH).fetch_one(admin).map(Result::unwrap);
             let rows = join_all(world.admins.iter().map(look)).await;
-            overrun = rows.iter().map(|it| it.get::<i64, _>(0)).fold(overrun, i64::max);
-            running = rows.iter().map(|it| it.get::<i64, _>(1)).sum::<i64>().max(running);
+            seen.note(rows.iter().map(|it| (it.get(0), it.get(1))));
             sleep(ms(5)).await;
         }
-        (ms(overrun as u64), running)
+        seen
     };
-    let ((), one, two, (overrun, running)) = tokio::join!(callers, bystander(), bystander(), watch);
-    println!(
-        "{name}: {} of {} cut short, longest overrun {overrun:?}, at most {running} running for a \
-         pool of {SIZE}, and {} statements of a plain client succeeded",
-        expired.get(),
-        traffic.statements,
-        one + two,
-    );
-    assert!(expired.get() > 0 && running > 0 && overrun < traffic.overrun);
+    let ((), one, two, seen) = tokio::join!(callers, bystander(), bystander(), watch);
+    traffic.check(expired.get(), one + two, seen);
     plain.close().await;
     pool.get_ref().close().await;
 }
 
 #[tokio::test]
 async fn behind_one_address_with_three_servers_statements_stop_and_no_others_do() {
-    check_traffic("three servers", &World::start(3, None).await, Traffic::from_env()).await;
+    check_traffic(Traffic::direct("three servers", 3)).await;
 }
 
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn on_one_server_statements_stop_and_no_others_do() {
-    check_traffic("one server", &World::start(1, None).await, Traffic::from_env()).await;
+    check_traffic(Traffic::direct("one server", 1)).await;
 }
 
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn behind_two_pgbouncers_statements_stop_and_no_others_do() {
-    for pooling in Pooling::all(12) {
-        let world = World::start(2, Some(pooling)).await;
-        if pooling.mode == "transaction" {
-            world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
-        }
-        check_traffic(&format!("{pooling:?}"), &world, Traffic::from_env()).await;
+    for traffic in Traffic::pooled() {
+        check_traffic(traffic).await;
     }
 }
 
-/// Some statements land on a server connection without the check, and run to their end.
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn in_transaction_mode_with_nothing_on_the_role_no_other_statement_is_stopped() {
-    let world = World::start(2, Some(Pooling { mode: "transaction", size: 12, tls: false })).await;
-    let traffic = Traffic { statements: 400, slow: 1.0, overrun: ms(5000) };
-    check_traffic("nothing on the role", &world, traffic).await;
+    check_traffic(Traffic::with_nothing_on_the_role()).await;
 }
 
 #[tokio::test]
@@ -210,7 +191,8 @@ async fn a_burst_of_expiries_opens_no_connection_outside_the_pool() {
 async fn a_connection_that_is_never_answered_costs_one_timeout_as_in_plain_sqlx() {
     let world = World::start(1, None).await;
     let options = PgPoolOptions::new().max_connections(1);
-    let connect = || options.clone().acquire_timeout(ms(2000)).connect_lazy(&world.url()).unwrap();
+    let connect =
+        || options.clone().acquire_timeout(ms(2000)).connect_lazy(&world.cluster.url()).unwrap();
     let (plain, ours) = (connect(), DeadlinePool::new(connect()));
     world.cluster.balancer.ignore_next();
     assert!(matches!(plain.execute("SELECT 1").await, Err(sqlx::Error::PoolTimedOut)));
@@ -230,7 +212,7 @@ async fn a_connection_that_is_never_answered_costs_one_timeout_as_in_plain_sqlx(
 async fn a_full_pool_times_out_and_closes_as_in_plain_sqlx() {
     let world = World::start(1, None).await;
     let options = PgPoolOptions::new().max_connections(1).acquire_timeout(ms(2000));
-    let pool = DeadlinePool::new(options.connect_lazy(&world.url()).unwrap());
+    let pool = DeadlinePool::new(options.connect_lazy(&world.cluster.url()).unwrap());
     let _held = pool.acquire().await.unwrap();
     assert!(matches!(pool.acquire().await, Err(sqlx::Error::PoolTimedOut)));
     let (waiter, ()) = tokio::join!(biased; pool.acquire(), async { drop(pool.get_ref().close()) });
@@ -323,10 +305,11 @@ async fn behind_pgbouncer_cached_statements_recover_and_any_text_is_stopped() {
 async fn a_statement_that_waits_inside_pgbouncer_keeps_its_deadline() {
     for pooling in Pooling::all(1) {
         let world = World::start(1, Some(pooling)).await;
-        world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+        world.on_each(Cluster::CHECK_ON_ROLE).await;
         // With no ping first, it is the statement that waits.
         let options = PgPoolOptions::new().max_connections(1).test_before_acquire(false);
-        let connect = || DeadlinePool::new(options.clone().connect_lazy(&world.url()).unwrap());
+        let connect =
+            || DeadlinePool::new(options.clone().connect_lazy(&world.cluster.url()).unwrap());
         let occupy = async |seconds: f64| {
             let other = world.plain(1);
             other.execute(AssertSqlSafe(format!("SELECT pg_sleep({seconds})"))).await.unwrap();
@@ -356,8 +339,8 @@ async fn a_statement_that_waits_inside_pgbouncer_keeps_its_deadline() {
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn in_statement_mode_the_servers_own_check_stops_statements() {
-    let world = World::start(1, Some(Pooling { mode: "statement", size: 1, tls: false })).await;
-    world.on_each("ALTER ROLE app SET client_connection_check_interval = 10").await;
+    let world = World::start(1, Some(Pooling::new("statement", 1))).await;
+    world.on_each(Cluster::CHECK_ON_ROLE).await;
     let pool = world.ours(1);
     pool.execute("SELECT 1").await.unwrap();
     assert_expired(after(300).scope(pool.execute("SELECT pg_sleep(30)")).await);
@@ -437,10 +420,10 @@ async fn without_the_check_the_server_enforces_a_limit_and_one_warning_says_so()
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn without_the_check_a_limit_reaches_no_other_client_of_pgbouncer() {
     for mode in ["session", "transaction"] {
-        check_limit(&World::start(1, Some(Pooling { mode, size: 1, tls: false })).await).await;
+        check_limit(&World::start(1, Some(Pooling::new(mode, 1))).await).await;
     }
     // Statement mode allows no transaction, and so no limit.
-    let world = World::start(1, Some(Pooling { mode: "statement", size: 1, tls: false })).await;
+    let world = World::start(1, Some(Pooling::new("statement", 1))).await;
     world.cluster.balancer.hide_check();
     let limit = "SELECT current_setting('statement_timeout')";
     assert_eq!(after(20_000).scope(text(&world.ours(1), limit)).await, "0");
@@ -751,7 +734,7 @@ async fn without_the_check_a_transaction_that_the_limit_has_failed_does_not_clai
 #[tokio::test]
 #[ignore = "run by tests/pgbouncer.sh"]
 async fn a_dropped_commit_sends_no_answer_to_another_client_of_pgbouncer() {
-    let pooling = Pooling { mode: "transaction", size: 4, tls: false };
+    let pooling = Pooling::new("transaction", 4);
     let world = World::start(1, Some(pooling)).await;
     let trigger = "ALTER ROLE app SET client_connection_check_interval = 10; \
                    CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql \
