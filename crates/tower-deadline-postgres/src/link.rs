@@ -75,7 +75,7 @@ impl Link {
 struct Entry {
     /// `None` until a checkout has lasted long enough to find it out.
     link: Option<Arc<Link>>,
-    /// Any others were made on the inner pool.
+    /// Those made here, and those before the latest set-up. Any others were made on the inner pool since.
     checkouts: usize,
     /// It is dropped with its connection.
     cache: Weak<StatementCache>,
@@ -102,9 +102,9 @@ impl Links {
         self.entry(connection, |it| it.checkouts += 1);
     }
 
-    /// Finds the link, and turns the check on: once for a direct connection, and at each checkout behind
-    /// a pooler. That round trip also waits for any request that the last user left unanswered. `None`
-    /// if the connection has to be replaced.
+    /// Finds the link, and turns the check on: at the first checkout, after one on the inner pool, and at each
+    /// behind a pooler. That round trip also waits for any request that the last user left unanswered, which
+    /// would otherwise be stopped in place of the next user's. `None` if the connection has to be replaced.
     ///
     /// These queries are short and change no data, so the connection is kept if they are dropped.
     pub(crate) async fn set_up(
@@ -113,11 +113,19 @@ impl Links {
         check: &Check,
     ) -> Result<Option<Arc<Link>>, Error> {
         let (known, checkouts) = self.entry(connection, |it| (it.link.clone(), it.checkouts));
-        let has_other_users = checkouts <= Object::metrics(connection).recycle_count;
+        let all_checkouts = Object::metrics(connection).recycle_count + 1;
+        let has_other_users = checkouts < all_checkouts;
         if let Some(link) = known {
             link.is_loose.fetch_or(has_other_users, Relaxed);
-            if !link.is_direct {
+            if has_other_users || !link.is_direct {
                 turn_on(connection, check).await?;
+            }
+            if has_other_users {
+                if !link.has_check {
+                    // Nothing has been sent, and so nothing waited for.
+                    connection.check_connection().await?;
+                }
+                self.entry(connection, |it| it.checkouts = all_checkouts);
             }
             let has_room = link.kept().len() < KEPT / 2;
             return Ok(has_room.then_some(link));
@@ -133,7 +141,7 @@ impl Links {
         if !link.is_direct && !link.has_check && !survives_trial(connection, check).await? {
             return Ok(None);
         }
-        self.entry(connection, |it| it.link = Some(link.clone()));
+        self.entry(connection, |it| (it.link, it.checkouts) = (Some(link.clone()), all_checkouts));
         Ok(Some(link))
     }
 }

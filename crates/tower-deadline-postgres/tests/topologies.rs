@@ -817,3 +817,18 @@ async fn work_that_expires_between_its_statements_keeps_no_lock() {
     let lock = world.admins[0].batch_execute("SELECT pg_advisory_xact_lock(1)");
     timeout(ms(10_000), lock).await.unwrap().unwrap();
 }
+
+#[tokio::test]
+async fn an_expiry_does_not_stop_a_write_that_was_dropped_on_the_inner_pool() {
+    let world = World::start(1, None).await;
+    let pool = world.ours(1);
+    drop(pool.get().await.unwrap());
+    let inner = pool.get_ref().get().await.unwrap();
+    inner.batch_execute("INSERT INTO numbers SELECT 1 FROM pg_sleep(2)").now_or_never();
+    drop(inner);
+    world.await_sessions("wait_event = 'PgSleep'", 1).await;
+    let next = async { pool.get().await?.batch_execute("SELECT 1").await };
+    assert_expired(after(100).scope(next).await);
+    world.await_idle().await;
+    assert_eq!(world.numbers().await, [1]);
+}
