@@ -27,6 +27,8 @@ mod retry;
 mod sender;
 mod sharing;
 mod shutdown;
+mod slow_calls;
 mod stacking;
 mod timeout;
+mod timers;
 mod whole_calls;

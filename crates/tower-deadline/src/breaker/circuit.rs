@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use super::{
+    doubt::Doubt,
     handle::CircuitState,
     pace::Pace,
     settings::Settings,
-    window::{Outcome, Trip, Window},
+    window::{Ticket, Trip, Window},
 };
 use crate::{
     deadline::{Deadline, clock::Moment, error::Error, kind::ErrorKind},
@@ -18,10 +19,6 @@ use crate::{
 const SHORTEST_ROUND: Duration = Duration::from_secs(1);
 /// The longest that an open circuit is ready in order to [clear a line](State::Open::clears_until).
 const CLEARING: Duration = Duration::from_millis(100);
-/// The least time that a circuit is open for a [doubtful](Trip::doubtful_since) reason.
-const BRIEFLY: Duration = Duration::from_millis(20);
-/// An endpoint that has never succeeded has the benefit of that doubt for this long, since it may be starting.
-const LATE_START: Duration = Duration::from_millis(400);
 
 #[derive(Clone, Copy, Debug)]
 enum State {
@@ -35,7 +32,7 @@ enum State {
     HalfOpen {
         /// Probes under way, of this round.
         probing: u32,
-        /// Those of them whose response has begun well.
+        /// Probes whose response has begun well in this round, and goes on.
         streaming: u32,
         passed: u32,
         /// The probes under way stop holding their places `open_for` after this.
@@ -60,12 +57,10 @@ pub(super) struct Permit {
     /// Changes with every change of state, so that a call from before it is not counted after it.
     epoch: u64,
     round: u32,
-    /// Its number in the window.
-    number: u64,
+    ticket: Ticket,
     pub(super) is_probe: bool,
     pub(super) at: Moment,
     left: Option<Duration>,
-    is_first_attempt: bool,
 }
 
 /// What a call showed of the server, with the cause of a failure.
@@ -108,8 +103,8 @@ pub(super) struct Circuit {
     epoch: u64,
     window: Window,
     pace: Pace,
-    /// Of the latest [`Trip`].
-    doubtful_since: Option<Moment>,
+    /// From a [`Trip`] that may be a blip, until the next success.
+    doubt: Option<Doubt>,
     in_flight: usize,
     last_used: Moment,
     site: Site,
@@ -129,7 +124,7 @@ impl Circuit {
             epoch: 0,
             window: Window::default(),
             pace: Pace::default(),
-            doubtful_since: None,
+            doubt: None,
             in_flight: 0,
             last_used: now,
             site,
@@ -168,6 +163,11 @@ impl Circuit {
                 round: 0,
             });
         }
+        if let State::HalfOpen { probing: 1.., round_began, .. } = self.state
+            && self.verdict_after(settings).is_some_and(|it| now.since(round_began) >= it)
+        {
+            self.enter(State::Closed);
+        }
         // A probe may be a long poll. Then others follow it, and a stream that has lasted has passed.
         if let State::HalfOpen { streaming, passed, round_began, round, .. } = self.state
             && now.since(round_began) >= settings.open_for.max(SHORTEST_ROUND)
@@ -182,11 +182,10 @@ impl Circuit {
         let mut permit = Permit {
             epoch: self.epoch,
             round: 0,
-            number: 0,
+            ticket: Ticket::default(),
             is_probe: false,
             at: now,
             left,
-            is_first_attempt,
         };
         if let State::HalfOpen { probing, round, .. } = &mut self.state {
             if !self.pace.suffices(left, now) {
@@ -196,26 +195,32 @@ impl Circuit {
             (permit.round, permit.is_probe) = (*round, true);
         } else {
             self.pace.admitted(left);
-            permit.number = self.window.begin(settings, now);
+            permit.ticket = self.window.begin(is_first_attempt, settings, now);
         }
         self.in_flight += 1;
         Ok(permit)
     }
 
+    /// How long a probe has to last in order to end a doubtful opening, if that is sooner than it would succeed.
+    fn verdict_after(&self, settings: &Settings) -> Option<Duration> {
+        let patience = self.doubt.map(Doubt::patience);
+        patience.filter(|it| *it < settings.open_for && self.pace.may_take(*it))
+    }
+
     /// If calls are refused, the time at which that ends unless a probe ends first.
     fn refuses_until(&self, settings: &Settings, now: Moment) -> Option<Deadline> {
         let (since, length) = match self.state {
-            // A few failures may be a blip that all endpoints share. So the circuit then stays open only for
-            // as long as the trouble has lasted, and doubles that with each probe that fails.
             State::Open { since, .. } => {
-                let lasted =
-                    self.doubtful_since.map_or(Duration::MAX, |it| since.since(it).max(BRIEFLY));
+                let lasted = self.doubt.map_or(Duration::MAX, |it| it.lasted(since));
                 (since, lasted.min(settings.open_for))
             }
             State::HalfOpen { probing, passed, round_began, .. }
                 if probing + passed >= settings.probes =>
             {
-                (round_began, settings.open_for.max(SHORTEST_ROUND))
+                (
+                    round_began,
+                    self.verdict_after(settings).unwrap_or(settings.open_for.max(SHORTEST_ROUND)),
+                )
             }
             State::Forced(CircuitState::ForcedOpen) => (now, Duration::MAX),
             _ => return None,
@@ -252,20 +257,20 @@ impl Circuit {
         if settings.unready_when_open { error.unprocessed() } else { error }
     }
 
-    /// A probe's response has begun well.
-    pub(super) fn probe_answered(&mut self, permit: Permit) {
-        if let State::HalfOpen { streaming, round, .. } = &mut self.state
-            && (permit.epoch, permit.round) == (self.epoch, *round)
-        {
+    /// A probe's response has begun well. Gives the round at whose end it counts as a success.
+    pub(super) fn probe_answered(&mut self, permit: Permit) -> Option<u32> {
+        let State::HalfOpen { streaming, round, .. } = &mut self.state else { return None };
+        (permit.epoch == self.epoch).then(|| {
             *streaming += 1;
-        }
+            *round
+        })
     }
 
-    /// `was_streaming` says that [`probe_answered`](Self::probe_answered) was called for it.
+    /// `streamed_in` is what [`probe_answered`](Self::probe_answered) gave for it.
     pub(super) fn record(
         &mut self,
         permit: Permit,
-        (Finding { health, cause }, was_streaming): (Finding, bool),
+        (Finding { health, cause }, streamed_in): (Finding, Option<u32>),
         settings: &Settings,
         now: Moment,
     ) {
@@ -273,10 +278,12 @@ impl Circuit {
         if permit.epoch != self.epoch {
             return;
         }
-        self.window.end();
         let took = now.since(permit.at);
         match (health, permit.left) {
-            (Health::Good, _) => self.pace.succeeded(took),
+            (Health::Good, _) => {
+                self.pace.succeeded(took);
+                self.doubt = None;
+            }
             (Health::Bad, _) => self.cause = cause,
             (Health::Unknown, Some(had)) if permit.is_probe && took >= had / 2 => {
                 self.pace.ran_out(had)
@@ -288,32 +295,26 @@ impl Circuit {
                 // A probe that hung tells of the time when it began, and must not put off the next by as long again.
                 let since = now.min(permit.at.plus(settings.open_for / 2));
                 let clears_until = self.pace.is_stale(permit.left).then(|| now.plus(CLEARING));
-                let is_absent = |began: &mut _| now.since(*began) >= LATE_START;
-                self.doubtful_since.take_if(|it| !self.pace.has_succeeded() && is_absent(it));
+                self.doubt = self.doubt.map(|it| Doubt::new(it.since, permit.at, now));
                 self.open("a probe failed".to_owned(), State::Open { since, clears_until });
             }
             (State::HalfOpen { probing, streaming, passed, round, .. }, _) => {
-                let is_current = permit.round == *round;
-                *probing -= u32::from(is_current);
-                *streaming -= u32::from(is_current && was_streaming);
-                *passed += u32::from(health == Health::Good && (is_current || !was_streaming));
+                *probing -= u32::from(permit.round == *round);
+                *streaming -= u32::from(streamed_in == Some(*round));
+                *passed +=
+                    u32::from(health == Health::Good && streamed_in.is_none_or(|it| it == *round));
                 self.news.get_or_insert_default();
                 if *passed >= settings.probes {
                     self.enter(State::Closed);
                 }
             }
-            (State::Closed, Health::Good | Health::Bad) => {
-                let Permit { at: started, is_first_attempt, number, .. } = permit;
-                let outcome = Outcome {
-                    is_failure: health == Health::Bad,
-                    started,
-                    is_first_attempt,
-                    number,
-                };
+            (State::Closed, _) => {
                 if let Some(Trip { reason, doubtful_since }) =
-                    self.window.add(outcome, settings, now)
+                    self.window.end((permit.ticket, permit.at), health, settings, now)
                 {
-                    self.doubtful_since = doubtful_since;
+                    let earlier = self.doubt.map(|it| it.since);
+                    self.doubt =
+                        doubtful_since.map(|it| Doubt::new(earlier.unwrap_or(it), permit.at, now));
                     self.open(reason, State::Open { since: now, clears_until: None });
                 }
             }

@@ -135,8 +135,8 @@ impl<C> CircuitBreakerLayer<C> {
 
 impl<C, K> CircuitBreakerLayer<C, K> {
     /// The share of calls in the window whose failure opens the circuit. Below a retry, that share of the
-    /// first attempts must have failed too. Calls that are under way, and older than the latest failure, count as not
-    /// having failed. Default: 0.5.
+    /// first attempts must have failed too. Calls that a failure has overtaken count as successes while they are under way.
+    /// Slow failures open nothing if the calls that were made in the window are succeeding. Default: 0.5.
     ///
     /// # Panics
     ///
@@ -170,8 +170,8 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     ///
     /// Default: never, except with `unready_when_open`. There it is five, of which the last began after the first had
     /// failed, or more where the endpoint has been failing so often that five could be chance. Since they may be a blip,
-    /// the circuit then stays open only as long as the failures have lasted, from 20 ms up to `open_for`.
-    /// If the endpoint has never succeeded, it goes straight to `open_for` after 400 ms.
+    /// the circuit then stays open only as long as the failures have lasted, from 20 ms up to `open_for`. That holds even
+    /// if they reach `failure_rate`. Where calls are slow, it closes once a probe has lasted twice as long as the failures.
     #[must_use]
     pub fn failures_in_a_row(mut self, failures: u32) -> Self {
         Arc::make_mut(&mut self.settings).failures_in_a_row = Some(failures);

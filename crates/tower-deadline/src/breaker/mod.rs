@@ -9,7 +9,7 @@
 //! [`new`](CircuitBreakerLayer::new). All hosts share one circuit unless you set
 //! [`per_destination`](CircuitBreakerLayer::per_destination). Put the breaker below any retry.
 //!
-//! An open circuit also refuses the calls that would have succeeded. If your callers would rather have half their
+//! An open circuit also refuses the calls that would have succeeded, until a probe has: with long polls, that takes a poll. If your callers would rather have half their
 //! answers than none, raise [`failure_rate`](CircuitBreakerLayer::failure_rate).
 //!
 //! A breaker judges one endpoint. Above a balancer it would refuse the calls to all for the faults of one, so
@@ -49,6 +49,7 @@
 
 mod circuit;
 mod circuits;
+mod doubt;
 mod future;
 mod handle;
 mod layer;

@@ -31,8 +31,9 @@ impl Pace {
         self.takes = Some(self.takes.map_or(took, |mean| mean - mean / 8 + took / 8));
     }
 
-    pub(super) fn has_succeeded(&self) -> bool {
-        self.takes.is_some()
+    /// Whether it would be no surprise if a success took so long.
+    pub(super) fn may_take(&self, time: Duration) -> bool {
+        self.takes.is_none_or(|usual| usual > time)
     }
 
     pub(super) fn opened(&mut self) {

@@ -74,6 +74,8 @@ struct State {
     head: Option<Finding>,
     body: Option<Finding>,
     sent: Option<Moment>,
+    /// For a probe, the round in which its response began well.
+    streamed_in: Option<u32>,
     /// The head was gRPC's and had no status, so the trailers must have one.
     owes_status: bool,
     is_recorded: bool,
@@ -106,11 +108,13 @@ impl Pass {
             }
             _ => Finding::of(health),
         };
+        let mut streamed_in = None;
         if health == Health::Good && self.permit.is_probe {
-            self.circuits
-                .update(self.key, &self.settings, |circuit| circuit.probe_answered(self.permit));
+            self.circuits.update(self.key, &self.settings, |it| {
+                streamed_in = it.probe_answered(self.permit)
+            });
         }
-        self.note(|state| state.head = Some(finding));
+        self.note(|state| (state.head, state.streamed_in) = (Some(finding), streamed_in));
     }
 
     /// Whether the caller, and not the server, may have caused `error`.
@@ -170,14 +174,13 @@ impl Pass {
         if mem::replace(&mut state.is_recorded, true) {
             return;
         }
-        let was_streaming = state.head.as_ref().is_some_and(|head| head.health == Health::Good);
         let finding = match (state.head.take(), state.body.take()) {
             (Some(head), Some(body)) if head.health == Health::Good => body,
             (head, _) => head.unwrap_or(Finding::of(Health::Unknown)),
         };
         let now = Moment::now();
         self.circuits.update(self.key, &self.settings, |it| {
-            it.record(self.permit, (finding, was_streaming), &self.settings, now)
+            it.record(self.permit, (finding, state.streamed_in), &self.settings, now)
         });
     }
 }

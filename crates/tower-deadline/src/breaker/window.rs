@@ -1,7 +1,10 @@
 //! Whether the results of a closed circuit's calls open it.
 
 use super::settings::Settings;
-use crate::deadline::{Deadline, clock::Moment};
+use crate::{
+    deadline::{Deadline, clock::Moment},
+    policy::classify::Health,
+};
 
 /// The window slides in this many steps.
 const BUCKETS: usize = 10;
@@ -9,29 +12,36 @@ const BUCKETS: usize = 10;
 const RUN: u32 = 5;
 const CHANCE: f64 = 1e-8;
 
+/// The calls of one step: all attempts, and first attempts.
+type Bucket = [Tally; 2];
+
 #[derive(Clone, Copy, Debug, Default)]
-struct Bucket {
-    /// The successes and the failures of all attempts, and of first attempts.
-    all: [u64; 2],
-    first: [u64; 2],
-    /// The calls that were made, whatever became of them.
-    made: u64,
+struct Tally {
+    /// The successes and the failures that came in this step.
+    ended: [u64; 2],
+    /// The same for the calls that were made in it, and those of them that are still under way.
+    made: [u64; 2],
+    under_way: u64,
 }
 
-/// A result that says something of the server.
-#[derive(Clone, Copy)]
-pub(super) struct Outcome {
-    pub(super) is_failure: bool,
-    pub(super) started: Moment,
-    pub(super) is_first_attempt: bool,
-    /// What [`Window::begin`] gave.
-    pub(super) number: u64,
+/// A call's place in the window.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Ticket {
+    number: u64,
+    step: u64,
+    is_first_attempt: bool,
+}
+
+impl Ticket {
+    fn tallies(self, bucket: &mut Bucket) -> &mut [Tally] {
+        &mut bucket[..=usize::from(self.is_first_attempt)]
+    }
 }
 
 /// Why a circuit opens.
 pub(super) struct Trip {
     pub(super) reason: String,
-    /// If that is only the default run of failures, when the first of them came.
+    /// If the failures may be a blip, when the first of them came.
     pub(super) doubtful_since: Option<Moment>,
 }
 
@@ -40,9 +50,13 @@ pub(super) struct Window {
     /// Newest first.
     buckets: [Bucket; BUCKETS],
     bucket_ends: Option<Deadline>,
-    /// The calls of this state that have been made, and that have ended.
+    steps: u64,
+    /// The number of the latest call, and the highest of one that has failed.
     made: u64,
-    ended: u64,
+    failed: u64,
+    /// What `made` was at the latest success, and how many calls since are under way.
+    made_at_success: u64,
+    unanswered: u64,
     /// The failures since the latest success, and when the first came.
     run: u32,
     run_began: Option<Moment>,
@@ -51,79 +65,105 @@ pub(super) struct Window {
 }
 
 impl Window {
-    /// Counts a call in, and gives its number.
-    pub(super) fn begin(&mut self, settings: &Settings, now: Moment) -> u64 {
-        self.slide(settings, now);
-        self.buckets[0].made += 1;
-        self.made += 1;
-        self.made
-    }
-
-    /// Counts a call out, before its result is [added](Self::add) if it has one.
-    pub(super) fn end(&mut self) {
-        self.ended += 1;
-    }
-
-    /// Adds a result, and says whether the circuit is to open.
-    pub(super) fn add(
+    /// Counts a call in.
+    pub(super) fn begin(
         &mut self,
-        outcome: Outcome,
+        is_first_attempt: bool,
+        settings: &Settings,
+        now: Moment,
+    ) -> Ticket {
+        self.slide(settings, now);
+        (self.made, self.unanswered) = (self.made + 1, self.unanswered + 1);
+        let ticket = Ticket { number: self.made, step: self.steps, is_first_attempt };
+        ticket.tallies(&mut self.buckets[0]).iter_mut().for_each(|it| it.under_way += 1);
+        ticket
+    }
+
+    /// Counts out a call that was made at `started`, and says whether the circuit is to open.
+    pub(super) fn end(
+        &mut self,
+        (ticket, started): (Ticket, Moment),
+        health: Health,
         settings: &Settings,
         now: Moment,
     ) -> Option<Trip> {
-        let Outcome { is_failure, started, is_first_attempt, number } = outcome;
         self.slide(settings, now);
-        self.buckets[0].all[usize::from(is_failure)] += 1;
-        self.buckets[0].first[usize::from(is_failure)] += u64::from(is_first_attempt);
-        if !is_failure {
+        self.unanswered -= u64::from(ticket.number > self.made_at_success);
+        let result = (health != Health::Unknown).then_some(usize::from(health == Health::Bad));
+        let own =
+            usize::try_from(self.steps - ticket.step).ok().and_then(|it| self.buckets.get_mut(it));
+        for tally in own.map(|it| ticket.tallies(it)).unwrap_or_default() {
+            tally.under_way -= 1;
+            result.into_iter().for_each(|result| tally.made[result] += 1);
+        }
+        let result = result?;
+        ticket.tallies(&mut self.buckets[0]).iter_mut().for_each(|it| it.ended[result] += 1);
+        if health == Health::Good {
             // A server that has just succeeded may be back, whatever the window still holds.
             self.end_run();
-            self.before <<= 1;
+            (self.before, self.made_at_success, self.unanswered) = (self.before << 1, self.made, 0);
             return None;
         }
-        let sum = |of: fn(&Bucket) -> [u64; 2]| {
-            self.buckets
-                .iter()
-                .map(of)
-                .fold((0, 0), |sum, [good, bad]| (sum.0 + bad, sum.1 + good + bad))
-        };
-        let is_high = |(failures, calls): (u64, u64)| {
-            calls == 0 || failures as f64 / calls as f64 >= settings.failure_rate
-        };
-        // Failures are often quicker than successes, and would be all that a new window had seen. So the window's
-        // calls that are older than this one, and still under way, count as not having failed.
-        let (failures, calls) = sum(|it| it.all);
-        let made = self.buckets.iter().map(|it| it.made).sum::<u64>();
-        let under_way = number.saturating_sub(self.ended).min(made.saturating_sub(calls));
+        self.failed = self.failed.max(ticket.number);
+        let counts_runs = settings.failures_in_a_row.is_some()
+            || (settings.unready_when_open && ticket.is_first_attempt);
+        if counts_runs {
+            self.run = self.run.saturating_add(1);
+            self.run_began.get_or_insert(now);
+        }
+        let [all, first] = [0, 1].map(|kind| self.sum(kind));
+        let [good, bad] = all.ended;
+        let doubtful_since = self.run_began.filter(|_| settings.failures_in_a_row.is_none());
         // A retry repeats just the requests that fail, so a few that always do could outweigh all the rest.
-        if calls >= settings.min_calls.into()
-            && is_high((failures, calls + under_way))
-            && is_high(sum(|it| it.first))
+        if good + bad >= settings.min_calls.into()
+            && self.is_high(all, settings)
+            && self.is_high(first, settings)
         {
+            let is_one_run = self.run >= RUN && u64::from(self.run) >= first.ended[1];
             return Some(Trip {
-                reason: format!("{failures} of {calls} calls failed"),
-                doubtful_since: None,
+                reason: format!("{bad} of {} calls failed", good + bad),
+                doubtful_since: doubtful_since.filter(|_| is_one_run),
             });
         }
-        if settings.failures_in_a_row.is_none() && !(settings.unready_when_open && is_first_attempt)
-        {
-            return None;
-        }
-        self.run = self.run.saturating_add(1);
-        let began = *self.run_began.get_or_insert(now);
-        // The default must not take out an endpoint that fails now and then, or one broken connection with many
-        // calls on it. So it asks for a run that is no chance, whose last call was made after the first had failed.
-        // Before the window's first success, the calls under way are what might have broken the run.
-        let is_early = calls == failures && 4 * under_way > self.run.into();
-        let chance = || (f64::from(self.before.count_ones()) / 64.0).powf(self.run.into());
-        let (is_long, doubtful_since) = match settings.failures_in_a_row {
-            Some(run) => ((1..=self.run).contains(&run), None),
-            None => {
-                (self.run >= RUN && started >= began && !is_early && chance() < CHANCE, Some(began))
-            }
-        };
-        is_long
+        (counts_runs && self.is_long(started, settings))
             .then(|| Trip { reason: format!("{} calls in a row failed", self.run), doubtful_since })
+    }
+
+    fn sum(&self, kind: usize) -> Tally {
+        self.buckets.iter().map(|it| it[kind]).fold(Tally::default(), |a, b| Tally {
+            ended: [0, 1].map(|it| a.ended[it] + b.ended[it]),
+            made: [0, 1].map(|it| a.made[it] + b.made[it]),
+            under_way: a.under_way + b.under_way,
+        })
+    }
+
+    /// How many of so many calls `under_way` a failure has overtaken, at least. They are likely to succeed, since
+    /// failures are often the quicker, and would otherwise be all that a burst of calls had shown.
+    fn overtaken(&self, under_way: u64) -> u64 {
+        under_way.saturating_sub(self.made - self.failed)
+    }
+
+    fn is_high(&self, Tally { ended, made, under_way }: Tally, settings: &Settings) -> bool {
+        let reaches = |good: u64, bad: u64| {
+            good == 0 || bad as f64 / (good + bad) as f64 >= settings.failure_rate
+        };
+        // A timeout tells of the time when its call was made. The calls made since may show that to be over.
+        reaches(ended[0] + self.overtaken(under_way), ended[1])
+            && reaches(made[0], made[1] + under_way)
+    }
+
+    /// Whether the run of failures, whose last call was made at `started`, opens the circuit.
+    fn is_long(&self, started: Moment, settings: &Settings) -> bool {
+        if let Some(run) = settings.failures_in_a_row {
+            return (1..=self.run).contains(&run);
+        }
+        // The default must not take out an endpoint that fails now and then, or one broken connection with many
+        // calls on it. So it asks for a run that is no chance, whose last call was made after the first had failed,
+        // and which few calls are on their way to break.
+        self.run >= RUN
+            && Some(started) >= self.run_began
+            && 4 * self.overtaken(self.unanswered) <= self.run.into()
+            && (f64::from(self.before.count_ones()) / 64.0).powf(self.run.into()) < CHANCE
     }
 
     /// For a new state. All that stays is how often the endpoint has been failing.
@@ -145,6 +185,7 @@ impl Window {
                 return;
             }
             self.buckets.rotate_right(1);
+            self.steps += 1;
             (self.buckets[0], *ends) = (Bucket::default(), ends.plus(step));
         }
         if ends.moment() <= now {
