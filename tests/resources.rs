@@ -189,18 +189,11 @@ fn a_dropped_runtime_leaves_no_descriptor_open() {
     let open = || std::fs::read_dir("/proc/self/fd").unwrap().count();
     let serve_one = || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let service = TimeoutLayer::new(600 * SECOND).layer(service_fn(async |_| {
+        let service = TimeoutLayer::new(SECOND).layer(service_fn(async |_| {
             tokio::task::yield_now().await;
             Ok::<_, Infallible>(Cancellation::current())
         }));
-        // Deadlines that are this close share a timer, which stays set after them.
-        let now = tokio::time::Instant::now();
-        [1, 2, 3].map(|micros| {
-            let deadline = Deadline::at(now + 300 * SECOND + Duration::from_micros(micros));
-            runtime
-                .block_on(service.clone().oneshot(WithDeadline::new(()).until(deadline)))
-                .unwrap()
-        })
+        runtime.block_on(service.oneshot(request())).unwrap()
     };
     // tokio keeps one pair for signals, for the life of the process.
     drop(tokio::runtime::Builder::new_current_thread().enable_all().build());

@@ -361,3 +361,19 @@ async fn a_scope_borrows_a_future_no_longer_than_it_is_used() {
     );
     assert_eq!(timed(after(100).scope(call_now(route, get(&[])))).await.1, 100);
 }
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_have_ended_leave_no_timer_for_a_paused_clock_to_jump_to() {
+    let service = TimeoutLayer::new(ms(FOREVER)).layer(sleeper());
+    let deadlines =
+        [0, 1, 2].map(|it| Deadline::after(ms(1000) + std::time::Duration::from_nanos(it)));
+    for deadline in deadlines {
+        assert_eq!(outcome(&service, WithDeadline::new(1).until(deadline)).await, (None, 1));
+    }
+    let (send, received) = oneshot::channel();
+    std::thread::spawn(move || {
+        std::thread::sleep(ms(20));
+        send.send(())
+    });
+    assert_eq!(timed(received).await.1, 0);
+}

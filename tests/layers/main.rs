@@ -30,5 +30,4 @@ mod shutdown;
 mod slow_calls;
 mod stacking;
 mod timeout;
-mod timers;
 mod whole_calls;

@@ -91,9 +91,9 @@ async fn the_first_failures_of_a_burst_open_nothing_in_whatever_order_they_come(
 
 #[tokio::test(start_paused = true)]
 async fn retried_quick_failures_do_not_outweigh_slow_successes() {
-    let case = steady(10, 5000, |_, dice| if dice.u8(..10) < 3 { (2, 503) } else { (1000, 200) });
+    let case = steady(10, 5000, |_, dice| if dice.u8(..20) < 7 { (2, 503) } else { (4000, 200) });
     let [without, with] = Case { attempts: 3, ..case }.successes().await;
-    assert!(with == without && with > 300, "{without} {with}");
+    assert!(with == without && with > 290, "{without} {with}");
 }
 
 #[tokio::test(start_paused = true)]

@@ -6,7 +6,6 @@
 //! the length of each poll. So the context of a call does not depend on who polls it. The one exception is
 //! a `Deadline::scope` that is put around the future; see [`Scope::adopt`](scope::Scope::adopt).
 
-mod bell;
 pub(crate) mod cancellation;
 pub(crate) mod current;
 pub(crate) mod ledger;

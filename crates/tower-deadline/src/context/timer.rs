@@ -3,14 +3,17 @@
 use std::{
     cell::RefCell,
     iter,
-    pin::Pin,
+    pin::{Pin, pin},
     sync::{Arc, Weak},
     task::{Context, Poll, Waker},
 };
 
-use tokio::{runtime::Handle, time::Sleep};
+use tokio::{
+    runtime::Handle,
+    task::coop,
+    time::{Sleep, sleep_until},
+};
 
-use super::bell::{self, Listener};
 use crate::{deadline::Deadline, util::rarely};
 
 thread_local! {
@@ -18,26 +21,21 @@ thread_local! {
     static LATEST: RefCell<Weak<Alarm>> = const { RefCell::new(Weak::new()) };
 }
 
-/// A timer that has been given one waker, and is never polled or reset again.
+/// A `Sleep` that has been given one waker, and is never polled or reset again.
 ///
 /// tokio's timers are behind one lock, and the layers of a stack mostly have the same deadline, so
 /// they share an alarm. That is safe because an alarm cannot change, and lives as long as any holder
-/// does: whatever the other holders do, `runtime` wakes `waker` by `at`. Each holder checks those
+/// does: whatever the other holders do, `runtime` wakes `waker` at `at`. Each holder checks those
 /// three on every poll, and sets a new alarm if one of them is not what it needs.
 struct Alarm {
-    source: Source,
+    // The box also keeps the layers' futures `Unpin`.
+    sleep: Pin<Box<Sleep>>,
     at: Deadline,
     waker: Waker,
     runtime: Handle,
     /// The same alarm on another runtime. A shared future is polled from several, with one waker, and
     /// the one that polled last may never run again.
     elsewhere: Option<Arc<Self>>,
-}
-
-enum Source {
-    // The box also keeps the layers' futures `Unpin`.
-    Own(Pin<Box<Sleep>>),
-    Shared(Listener),
 }
 
 impl Alarm {
@@ -49,11 +47,12 @@ impl Alarm {
         elsewhere: Option<Arc<Self>>,
         cx: &mut Context<'_>,
     ) -> Option<Arc<Self>> {
-        let source = match Listener::near(at, runtime.id(), cx.waker()) {
-            Some(listener) => Source::Shared(listener),
-            None => Source::Own(bell::set(at, cx.waker())?),
-        };
-        let alarm = Arc::new(Self { source, at, waker: cx.waker().clone(), runtime, elsewhere });
+        let mut sleep = Box::pin(sleep_until(at.instant()));
+        // Work that always uses up the task's budget must not starve its own timer.
+        if pin!(coop::unconstrained(sleep.as_mut())).poll(cx).is_ready() {
+            return None;
+        }
+        let alarm = Arc::new(Self { sleep, at, waker: cx.waker().clone(), runtime, elsewhere });
         let _ = LATEST.try_with(|latest| latest.replace(Arc::downgrade(&alarm)));
         Some(alarm)
     }
@@ -61,11 +60,8 @@ impl Alarm {
     /// Whether it has gone off on `runtime`. `None` if it is not set there.
     fn has_rung(&self, runtime: &Handle) -> Option<bool> {
         let mut alarms = iter::successors(Some(self), |alarm| alarm.elsewhere.as_deref());
-        // Either is marked before it wakes, so no wake-up is missed after this.
-        match &alarms.find(|alarm| alarm.runtime.id() == runtime.id())?.source {
-            Source::Own(sleep) => Some(sleep.is_elapsed()),
-            Source::Shared(listener) => listener.has_rung(self.at),
-        }
+        // A `Sleep` is marked as elapsed before it wakes, so no wake-up is missed after this.
+        Some(alarms.find(|alarm| alarm.runtime.id() == runtime.id())?.sleep.is_elapsed())
     }
 
     fn latest() -> Option<Arc<Self>> {

@@ -94,10 +94,11 @@ impl Chooser<'_> {
     fn order_makes_someone_late(&mut self) -> bool {
         let (line, lane) = (self.line, self.lane);
         let slow = self.estimates.slow();
-        // A waiter with a later deadline has time even at the back, which spares it the look-up. Often all have.
+        // A waiter with a later deadline has time even at the back, which spares it the look-up.
         let at_risk = self.at.now.plus(self.time_for(lane.len).saturating_add(slow));
-        if lane.oldest.is_some_and(|it| line.waiters[it].since.plus_nanos(lane.shortest) > at_risk)
-        {
+        // No deadline is sooner than this, but for the moment by which threads may pass each other at the lock.
+        let soonest = lane.oldest.map(|it| line.waiters[it].since.plus_nanos(lane.shortest));
+        if soonest > Some(at_risk) {
             return false;
         }
         line.newest_first(lane).zip((1..lane.len).rev()).take(RECENT).any(|(index, ahead)| {

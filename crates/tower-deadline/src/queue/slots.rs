@@ -59,7 +59,7 @@ impl Slots {
 
     /// Under the lock: whether none is free, and the next to end is going to look at the line.
     pub(super) fn are_all_awaited(&self) -> bool {
-        self.in_use.load(Acquire) >= (CONTENDED | self.limit())
+        self.in_use.load(Acquire) & CONTENDED != 0 && self.in_use() >= self.limit()
     }
 
     /// Under the lock: frees a slot.

@@ -111,12 +111,13 @@ where
         let mut result = ready!(exchange.report.in_span(|| this.call.as_mut().poll_work(cx)));
         let call = this.call.as_mut().drop_work().map(|it| (mem::take(&mut it.scope), it.limit));
         this.call.finish();
+        let keeper = exchange.keeper.take();
         let Some((mut scope, limit)) = call else {
             return Poll::Ready(Err(result.err().expect("nothing was sent")));
         };
         if exchange.says_expired(&result, limit.since)
             && let Ok(unwanted) = mem::replace(&mut result, Err(limit.expired().into()))
-            && let Some(keeper) = &exchange.keeper
+            && let Some(keeper) = keeper
         {
             keeper.drain(future::ready(Ok::<_, Infallible>(unwanted)));
         }
