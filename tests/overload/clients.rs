@@ -159,8 +159,17 @@ async fn serve(fault: Option<Fault>, work: Duration) -> Result<Response<String>,
 fn no_stack_makes_an_outage_worse_or_longer() {
     let seeds = std::env::var("CLIENT_SEEDS").unwrap_or("0..200".to_owned());
     let (first, end) = seeds.split_once("..").unwrap();
+    let seeds = Vec::from_iter(first.parse().unwrap()..end.parse().unwrap());
+    let harmed = std::thread::scope(|scope| {
+        let parts = seeds.chunks(seeds.len().div_ceil(4)).map(|it| scope.spawn(|| harm(it)));
+        Vec::from_iter(parts).into_iter().flat_map(|it| it.join().unwrap()).collect::<Vec<_>>()
+    });
+    assert!(harmed.is_empty(), "{}", harmed.join("\n"));
+}
+
+fn harm(seeds: &[u64]) -> Vec<String> {
     let mut harmed = Vec::new();
-    for world in (first.parse().unwrap()..end.parse().unwrap()).map(World::draw) {
+    for world in seeds.iter().copied().map(World::draw) {
         let [bare, _] = world.failures("only a timeout");
         // A breaker judges one endpoint.
         for stack in
@@ -174,5 +183,5 @@ fn no_stack_makes_an_outage_worse_or_longer() {
             }
         }
     }
-    assert!(harmed.is_empty(), "{}", harmed.join("\n"));
+    harmed
 }
