@@ -91,12 +91,20 @@ fn decode(path: &Path) -> Result<String, BoxError> {
         [1..=255, 0, ..] => encoding_rs::UTF_16LE,
         _ => encoding_rs::UTF_8,
     };
-    // Keys and values are ASCII, so a comment in a legacy code page does no harm.
     let (text, ..) = encoding.decode(&bytes);
     if text.contains('\0') {
         return Err("this is not UTF-8 or UTF-16 text: save it as UTF-8".into());
     }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    // A comment in a legacy code page does no harm.
+    let is_garbled =
+        |line: &str| line.chars().take_while(|it| *it != '#').any(|it| it == '\u{fffd}');
+    match text.lines().position(is_garbled) {
+        Some(index) => {
+            Err(format!("line {} is not UTF-8 text: save it as UTF-8", index + 1).into())
+        }
+        None => Ok(text),
+    }
 }
 
 /// The `[client]` table of `file`, which is added if there is none.

@@ -47,7 +47,7 @@ fn every_way_of_saving_a_file_gives_the_same_result() {
 
 #[test]
 fn a_bad_file_stops_the_gateway_with_the_key_and_the_mend() {
-    let cases: [(&[u8], &str); 5] = [
+    let cases: [(&[u8], &str); 6] = [
         (
             b"[timeout]\ntimeout = 200",
             r#"`timeout.timeout` is 200: it has no unit; write "200ms" or "200s""#,
@@ -59,6 +59,7 @@ fn a_bad_file_stops_the_gateway_with_the_key_and_the_mend() {
         (b"[queue]\nconcurrency = 0", "`queue.concurrency` is 0: write a whole number, 1 or more"),
         (b"[timeout]\ntimeout = 5s", "line 2"),
         (b"\0\0\0\0", "save it as UTF-8"),
+        (b"[timeout]\nname = 'caf\xe9'", "line 2 is not UTF-8 text"),
     ];
     for name in GATEWAYS {
         for (file, expected) in cases {
