@@ -1,6 +1,9 @@
-//! Breakers where calls are slow, or come in bursts. Each case runs the same traffic with no breaker too.
+//! Breakers where calls are slow, or come in bursts. A `Case` runs the same traffic with no breaker too.
 
-use std::hash::{BuildHasherDefault, DefaultHasher};
+use std::{
+    hash::{BuildHasherDefault, DefaultHasher},
+    sync::Arc,
+};
 
 use fastrand::Rng;
 use http::{Request, Response};
@@ -17,31 +20,38 @@ use tower_deadline::{breaker::CircuitState, *};
 use crate::kit::*;
 
 /// From the time and a request's own dice: how long the call takes, and its status.
-type Script = fn(u64, &mut Rng) -> (u64, u16);
+type Script = dyn Fn(u64, &mut Rng) -> (u64, u16) + Send + Sync;
 
 struct Case {
     arrivals: Vec<u64>,
-    script: Script,
+    script: Arc<Script>,
     /// With more than one, they are balanced.
     endpoints: usize,
     attempts: u32,
     allowed: u64,
 }
 
-fn steady(gap: usize, until: u64, script: Script) -> Case {
+fn steady(
+    gap: usize,
+    until: u64,
+    script: impl Fn(u64, &mut Rng) -> (u64, u16) + Send + Sync + 'static,
+) -> Case {
     let arrivals = (0..until).step_by(gap).collect();
-    Case { arrivals, script, endpoints: 1, attempts: 1, allowed: 120_000 }
+    Case { arrivals, script: Arc::new(script), endpoints: 1, attempts: 1, allowed: 120_000 }
 }
 
 impl Case {
     /// How many calls succeed with no breaker, and with one for each endpoint.
     async fn successes(&self) -> [usize; 2] {
         [self.run(true).await, self.run(false).await]
+            .map(|ends| ends.into_iter().filter(|it| *it).count())
     }
 
-    async fn run(&self, observe_only: bool) -> usize {
-        let (start, script) = (Instant::now(), self.script);
+    /// Whether each call succeeds.
+    async fn run(&self, observe_only: bool) -> Vec<bool> {
+        let start = Instant::now();
         let endpoints = (0..self.endpoints).map(|_| {
+            let script = self.script.clone();
             let server = Backend::new(move |_, request: Request<String>| {
                 let mut dice = Rng::with_seed(request.body().parse().unwrap());
                 let (takes, status) = script(start.elapsed().as_millis() as u64, &mut dice);
@@ -67,7 +77,7 @@ impl Case {
             calls.push(tokio::spawn(after(self.allowed).scope(client.clone().oneshot(request))));
         }
         let ends = futures_util::future::try_join_all(calls).await.unwrap();
-        ends.into_iter().flatten().filter(|status| *status == 200).count()
+        ends.into_iter().map(|it| it.is_ok_and(|status| status == 200)).collect()
     }
 }
 
@@ -113,13 +123,10 @@ async fn timeouts_that_come_long_after_the_recovery_open_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn balanced_endpoints_that_start_late_cost_no_more_than_their_lateness() {
-    let scripts: [Script; 2] = [
-        |at, _| (1, if at < 700 { 503 } else { 200 }),
-        // So many fail together that they reach the failure rate.
-        |at, _| (80, if at < 300 { 503 } else { 200 }),
-    ];
-    for script in scripts {
-        let case = Case { endpoints: 3, attempts: 3, allowed: 2000, ..steady(1, 4000, script) };
+    // In the second case, so many fail together that they reach the failure rate.
+    for (takes, late) in [(1, 700), (80, 300)] {
+        let case = steady(1, 4000, move |at, _| (takes, if at < late { 503 } else { 200 }));
+        let case = Case { endpoints: 3, attempts: 3, allowed: 2000, ..case };
         let [without, with] = case.successes().await;
         assert!(with >= without && with > 3300, "{without} {with}");
     }
@@ -144,4 +151,77 @@ async fn old_long_polls_and_callers_who_leave_do_not_hide_a_dead_server() {
         let _ = timeout(ms(patience), client.clone().oneshot(get(&[]))).await;
     }
     assert_eq!(layer.circuit().state(), CircuitState::Open);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_balancer_recovers_when_calls_need_most_of_their_time() {
+    let script =
+        |at, _: &mut Rng| if (20_000..40_000).contains(&at) { (1, 503) } else { (8000, 200) };
+    let case = Case { endpoints: 3, attempts: 3, allowed: 10_000, ..steady(20, 200_000, script) };
+    let [without, with] = case.successes().await;
+    assert!(with * 10 >= without * 9 && without > 8900, "{without} {with}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn quick_failures_do_not_pass_off_calls_that_hang_as_successes() {
+    let layer = CircuitBreakerLayer::http().failure_rate(1.0);
+    let server = Backend::new(|n, _| (if n % 2 == 0 { FOREVER } else { 5 }, answer(503, &[])));
+    let client = (layer.clone(), TimeoutLayer::new(ms(1000))).layer(server);
+    for _ in 0..=50 {
+        assert_eq!(layer.circuit().state(), CircuitState::Closed);
+        start(&client, get(&[]));
+        tokio::time::sleep(ms(19)).await;
+    }
+    tokio::time::sleep(ms(50)).await;
+    assert_eq!(layer.circuit().state(), CircuitState::Open);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_that_fails_counts_unless_it_is_older_than_the_window() {
+    for (lasts, state) in [(9000, CircuitState::Open), (11_000, CircuitState::Closed)] {
+        let layer = CircuitBreakerLayer::grpc().min_calls(1);
+        let server = tower::service_fn(move |_| async move {
+            let status = http::HeaderMap::from_iter([("grpc-status".parse()?, 14.into())]);
+            Ok::<_, BoxError>(Response::new(paced(lasts, [http_body::Frame::trailers(status)])))
+        });
+        let client = (layer.clone(), SenderDeadlineLayer::new()).layer(server);
+        let response = client.oneshot(get(&[("content-type", "application/grpc")])).await;
+        text(response.unwrap().into_body()).await;
+        assert_eq!(layer.circuit().state(), state);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_drawn_client_recovers_from_an_outage() {
+    let seeds = std::env::var("RECOVERY_SEEDS").map_or(20, |it| it.parse().unwrap());
+    let mut stuck = Vec::new();
+    for seed in 0..seeds {
+        let mut random = Rng::with_seed(seed);
+        let mut between = |least: f64, most: f64| least * (most / least).powf(random.f64());
+        let (takes, room) = (between(2.0, 20_000.0) as u64, between(1.1, 10.0));
+        let (allowed, length) = ((takes as f64 * room) as u64 + 2, between(20.0, 40_000.0) as u64);
+        let (begins, fails_in) = (between(1.0, 60_000.0) as u64, between(1.0, 60_000.0) as u64);
+        let (jitter, fails_in) = (takes / random.u64(1..20), [1, fails_in][random.usize(..2)]);
+        // Its last failures have come by then, and there has been time for a few probes.
+        let recovered = begins + length + 15_000 + 4 * allowed.min(60_000);
+        let until = recovered + 20_000;
+        let case =
+            steady(until as usize / random.usize(500..3000), until, move |at, dice| match (begins
+                ..begins + length)
+                .contains(&at)
+            {
+                true => (fails_in, 503),
+                false => (takes - dice.u64(..=jitter), 200),
+            });
+        let case =
+            Case { endpoints: random.usize(1..5), attempts: random.u32(1..4), allowed, ..case };
+        let ends = std::iter::zip(&case.arrivals, case.run(false).await);
+        let last = ends.filter(|it| !it.1).map(|it| *it.0).max().filter(|at| *at > recovered);
+        stuck.extend(
+            last.map(|at| {
+                format!("seed {seed}: {takes} of {allowed} ms, failed at {at} of {until}")
+            }),
+        );
+    }
+    assert!(stuck.is_empty(), "{stuck:#?}");
 }

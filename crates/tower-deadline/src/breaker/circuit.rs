@@ -67,15 +67,16 @@ pub(super) struct Permit {
 pub(super) struct Finding {
     pub(super) health: Health,
     pub(super) cause: Option<String>,
+    pub(super) is_timeout: bool,
 }
 
 impl Finding {
     pub(super) fn of(health: Health) -> Self {
-        Self { health, cause: None }
+        Self { health, cause: None, is_timeout: false }
     }
 
     pub(super) fn failure(cause: String) -> Self {
-        Self { health: Health::Bad, cause: Some(cause.chars().take(300).collect()) }
+        Self { cause: Some(cause.chars().take(300).collect()), ..Self::of(Health::Bad) }
     }
 }
 
@@ -270,7 +271,7 @@ impl Circuit {
     pub(super) fn record(
         &mut self,
         permit: Permit,
-        (Finding { health, cause }, streamed_in): (Finding, Option<u32>),
+        (Finding { health, cause, is_timeout }, streamed_in): (Finding, Option<u32>),
         settings: &Settings,
         now: Moment,
     ) {
@@ -309,6 +310,9 @@ impl Circuit {
                 }
             }
             (State::Closed, _) => {
+                if health == Health::Bad && (is_timeout || !self.pace.may_take(took / 2)) {
+                    self.window.failed_slowly(permit.ticket);
+                }
                 if let Some(Trip { reason, doubtful_since }) =
                     self.window.end((permit.ticket, permit.at), health, settings, now)
                 {

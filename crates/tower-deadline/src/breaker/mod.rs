@@ -21,7 +21,7 @@
 //! In a client stack from the `config` module, `total_timeout` does that too.
 //!
 //! With a preset and a [sender](crate::sender) below, the whole call is judged: a gRPC status in the
-//! trailers, and a body that breaks or stalls. The refusal says why the circuit opened, and has the
+//! trailers, and a body that stalls, or that breaks before it is as old as the window. The refusal says why the circuit opened, and has the
 //! last failure as its source.
 //!
 //! A `Timeout` does not count if the request's own body kept the server waiting. Only a retry or a

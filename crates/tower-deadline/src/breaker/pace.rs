@@ -37,8 +37,10 @@ impl Pace {
     }
 
     pub(super) fn opened(&mut self) {
-        let needed = self.takes.map_or(Duration::MAX, |it| it.saturating_mul(2));
-        (self.least, self.short) = (needed.min(self.allowed / 2), None);
+        // Twice the usual time, or else halfway from that to all that calls have.
+        let twice = self.takes.map_or(Duration::MAX, |it| it.saturating_mul(2));
+        let usual = self.takes.unwrap_or_default().min(self.allowed);
+        (self.least, self.short) = (twice.min(usual + (self.allowed - usual) / 2), None);
     }
 
     /// Whether a call that has so much `left` may be a probe.
@@ -52,9 +54,10 @@ impl Pace {
         self.short.take_if(|_| left >= self.least).is_some()
     }
 
-    /// A probe has used up all that it `had`.
+    /// A probe has used up all that it `had`. The next needs more, up to all that calls have.
     pub(super) fn ran_out(&mut self, had: Duration) {
-        let most = if had < self.allowed { self.allowed - self.allowed / 4 } else { had / 2 };
+        let most =
+            if had < self.allowed { self.allowed - (self.allowed - had) / 4 } else { had / 2 };
         self.least = self.least.max(had.saturating_mul(2).min(most));
     }
 

@@ -99,13 +99,17 @@ impl Pass {
     ) {
         let finding = match (health, result) {
             (Health::Bad, Err(error)) if self.is_excused(error) => Finding::of(Health::Unknown),
-            (Health::Bad, Err(error)) => Finding::failure(describe(&**error)),
+            (Health::Bad, Err(error)) => Finding {
+                is_timeout: ErrorKind::of(&**error) == Some(ErrorKind::Timeout),
+                ..Finding::failure(describe(&**error))
+            },
             (Health::Bad, Ok(Some((status, headers)))) => Finding::failure(
                 grpc_failure(headers).unwrap_or_else(|| format!("HTTP status {}", status.as_u16())),
             ),
-            (_, Err(error)) if self.has_used_up_the_call(error) => {
-                Finding::failure("no answer within `total_timeout`".to_owned())
-            }
+            (_, Err(error)) if self.has_used_up_the_call(error) => Finding {
+                is_timeout: true,
+                ..Finding::failure("no answer within `total_timeout`".to_owned())
+            },
             _ => Finding::of(health),
         };
         let mut streamed_in = None;
@@ -216,11 +220,17 @@ impl Observer for Pass {
             (_, Ending::Stalled(_)) if self.is_held_up() || self.was_kept_waiting() => {
                 Finding::of(Health::Unknown)
             }
+            // So old a stream says nothing of new calls, and the many like it that go on are not counted either.
+            (Health::Bad, Ending::Failed(_) | Ending::Complete(_))
+                if Moment::now().since(self.permit.at) >= self.settings.window =>
+            {
+                Finding::of(Health::Unknown)
+            }
             (Health::Bad, Ending::Stalled(error) | Ending::Failed(error)) => {
                 Finding::failure(describe(&**error))
             }
             (health, Ending::Complete(Some(trailers))) if health == Health::Bad => {
-                Finding { health, cause: grpc_failure(trailers) }
+                Finding { cause: grpc_failure(trailers), ..Finding::of(health) }
             }
             (health, _) => Finding::of(health),
         };

@@ -51,7 +51,7 @@ pub(super) struct Window {
     buckets: [Bucket; BUCKETS],
     bucket_ends: Option<Deadline>,
     steps: u64,
-    /// The number of the latest call, and the highest of one that has failed.
+    /// The number of the latest call, and of the failure that has overtaken most.
     made: u64,
     failed: u64,
     /// What `made` was at the latest success, and how many calls since are under way.
@@ -77,6 +77,12 @@ impl Window {
         let ticket = Ticket { number: self.made, step: self.steps, is_first_attempt };
         ticket.tallies(&mut self.buckets[0]).iter_mut().for_each(|it| it.under_way += 1);
         ticket
+    }
+
+    /// A call has failed after more time than a success takes. So the later ones that are under way may hang too,
+    /// though a quick failure has [overtaken](Self::overtaken) them.
+    pub(super) fn failed_slowly(&mut self, ticket: Ticket) {
+        self.failed = ticket.number;
     }
 
     /// Counts out a call that was made at `started`, and says whether the circuit is to open.
