@@ -33,7 +33,7 @@ fn fixed(concurrency: usize, inner: Boxed) -> Boxed {
 pub fn report() {
     let others = OTHERS.map(|(name, _)| name).join(" | ");
     println!(
-        "Goodput in percent\n| Workload | adaptive() | its median success, in works | {others} |"
+        "Goodput in percent\n| Workload | adaptive() | its median success, over the mean work | {others} |"
     );
     for (name, _, scenario) in rows::all() {
         let ours = scenario.run(ADAPTIVE.1);

@@ -156,10 +156,10 @@ pub fn uneven() {
         let period = || change + 4.0 * DEADLINE..change + 5.0 * DEADLINE;
         (0..100).map(|seed| goodput(&run(seed), period(), capacity)).sum::<f64>() / 100.0
     };
-    compare("2x, fifth deadline after a 3x slowdown", &|stack, work| {
+    compare("2x, fifth second after a 3x slowdown", &|stack, work| {
         fifth_deadline_after(20.0, CAPACITY / 3.0, stack, work)
     });
-    compare("2x, fifth deadline after the recovery", &|stack, work| {
+    compare("2x, fifth second after the recovery", &|stack, work| {
         fifth_deadline_after(40.0, CAPACITY, stack, work)
     });
 

@@ -135,8 +135,10 @@ impl<C> CircuitBreakerLayer<C> {
 
 impl<C, K> CircuitBreakerLayer<C, K> {
     /// The share of calls in the window whose failure opens the circuit. Below a retry, that share of the
-    /// first attempts must have failed too. Calls that a failure has overtaken count as successes while they are under way.
-    /// Slow failures open nothing if the calls that were made in the window are succeeding. Default: 0.5.
+    /// first attempts must have failed too. Default: 0.5.
+    ///
+    /// Failures are often quicker than successes. So the calls that were made before a quick failure, and are still under
+    /// way, count as successes. And late failures, such as timeouts, open nothing if the calls made since are succeeding.
     ///
     /// # Panics
     ///

@@ -9,8 +9,9 @@
 //! [`new`](CircuitBreakerLayer::new). All hosts share one circuit unless you set
 //! [`per_destination`](CircuitBreakerLayer::per_destination). Put the breaker below any retry.
 //!
-//! An open circuit also refuses the calls that would have succeeded, until a probe has: with long polls, that takes a poll. If your callers would rather have half their
-//! answers than none, raise [`failure_rate`](CircuitBreakerLayer::failure_rate).
+//! An open circuit also refuses the calls that would have succeeded. It closes only when a probe has ended, so slow
+//! calls keep it open for longer. If your callers would rather have half their answers than none, raise
+//! [`failure_rate`](CircuitBreakerLayer::failure_rate).
 //!
 //! A breaker judges one endpoint. Above a balancer it would refuse the calls to all for the faults of one, so
 //! there give [each endpoint its own](crate::guide::stacks#a-load-balancer). A [`Circuit`] reads or forces its state.
@@ -21,8 +22,9 @@
 //! In a client stack from the `config` module, `total_timeout` does that too.
 //!
 //! With a preset and a [sender](crate::sender) below, the whole call is judged: a gRPC status in the
-//! trailers, and a body that stalls, or that breaks before it is as old as the window. The refusal says why the circuit opened, and has the
-//! last failure as its source.
+//! trailers, and a body that breaks or stalls. A stream that has run for longer than the
+//! [`window`](CircuitBreakerLayer::window) can count as a failure only by stalling. The refusal says why the
+//! circuit opened, and has the last failure as its source.
 //!
 //! A `Timeout` does not count if the request's own body kept the server waiting. Only a retry or a
 //! hedge above can watch a body, even one with `max_attempts(1)`. Without one, the `Timeout` of a
