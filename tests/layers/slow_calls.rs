@@ -225,3 +225,41 @@ async fn every_drawn_client_recovers_from_an_outage() {
     }
     assert!(stuck.is_empty(), "{stuck:#?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn long_polls_that_never_give_a_result_keep_no_circuit_from_closing() {
+    let script = |at, dice: &mut Rng| match (at < 15_000, dice.u8(..100)) {
+        (true, _) => (1, 503),
+        (false, 0) => (10, 200),
+        (false, _) => (FOREVER, 200),
+    };
+    for endpoints in [1, 3] {
+        let case = Case { endpoints, allowed: 20_000, ..steady(20, 100_000, script) };
+        // From 55 s on.
+        let [without, with] =
+            [case.run(true).await, case.run(false).await].map(|it| it[2750..].to_vec());
+        assert!(with == without && with.contains(&true), "{endpoints}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_quick_success_does_not_make_a_burst_of_slow_calls_look_hung() {
+    let mut case = steady(10, 4000, |at, dice| match (at, dice.u8(..20)) {
+        (0, _) => (5, 200),
+        (_, 0) => (dice.u64(1..50), 503),
+        _ => (3000, 200),
+    });
+    case.arrivals.splice(1..1, [10; 1000]);
+    let [without, with] = case.successes().await;
+    assert!(with == without && with > 1300, "{without} {with}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lone_call_long_after_an_outage_is_the_probe_however_little_time_it_has() {
+    let breaker = CircuitBreakerLayer::http().failures_in_a_row(1);
+    let client =
+        breaker.layer(Backend::new(|n, _| (10, answer(if n == 0 { 503 } else { 200 }, &[]))));
+    after(10_000).scope(outcome(&client, get(&[]))).await;
+    tokio::time::sleep(ms(60_000)).await;
+    assert_eq!(after(50).scope(outcome(&client, get(&[]))).await, (None, 10));
+}

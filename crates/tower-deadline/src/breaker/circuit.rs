@@ -30,6 +30,7 @@ enum State {
         clears_until: Option<Moment>,
     },
     HalfOpen {
+        since: Moment,
         /// Probes under way, of this round.
         probing: u32,
         /// Probes whose response has begun well in this round, and goes on.
@@ -156,7 +157,9 @@ impl Circuit {
         }
         self.check(settings, now)?;
         if let State::Open { .. } = self.state {
+            self.pace.probe_due(self.refusal_ends(settings, now).map_or(now, Deadline::moment));
             self.enter(State::HalfOpen {
+                since: now,
                 probing: 0,
                 streaming: 0,
                 passed: 0,
@@ -170,12 +173,18 @@ impl Circuit {
             self.enter(State::Closed);
         }
         // A probe may be a long poll. Then others follow it, and a stream that has lasted has passed.
-        if let State::HalfOpen { streaming, passed, round_began, round, .. } = self.state
+        if let State::HalfOpen { since, streaming, passed, round_began, round, .. } = self.state
             && now.since(round_began) >= settings.open_for.max(SHORTEST_ROUND)
         {
             let (passed, round) = (passed + streaming, round + 1);
-            self.state =
-                State::HalfOpen { probing: 0, streaming: 0, passed, round_began: now, round };
+            self.state = State::HalfOpen {
+                since,
+                probing: 0,
+                streaming: 0,
+                passed,
+                round_began: now,
+                round,
+            };
             if passed >= settings.probes {
                 self.enter(State::Closed);
             }
@@ -210,6 +219,11 @@ impl Circuit {
 
     /// If calls are refused, the time at which that ends unless a probe ends first.
     fn refuses_until(&self, settings: &Settings, now: Moment) -> Option<Deadline> {
+        self.refusal_ends(settings, now).filter(|until| until.moment() > now)
+    }
+
+    /// The same, even if that time has passed.
+    fn refusal_ends(&self, settings: &Settings, now: Moment) -> Option<Deadline> {
         let (since, length) = match self.state {
             State::Open { since, .. } => {
                 let lasted = self.doubt.map_or(Duration::MAX, |it| it.lasted(since));
@@ -226,7 +240,7 @@ impl Circuit {
             State::Forced(CircuitState::ForcedOpen) => (now, Duration::MAX),
             _ => return None,
         };
-        Some(Deadline::on(since).plus(length)).filter(|until| until.moment() > now)
+        Some(Deadline::on(since).plus(length))
     }
 
     /// The same for a service that is not ready meanwhile.
@@ -299,13 +313,16 @@ impl Circuit {
                 self.doubt = self.doubt.map(|it| Doubt::new(it.since, permit.at, now));
                 self.open("a probe failed".to_owned(), State::Open { since, clears_until });
             }
-            (State::HalfOpen { probing, streaming, passed, round, .. }, _) => {
+            (State::HalfOpen { since, probing, streaming, passed, round, .. }, _) => {
                 *probing -= u32::from(permit.round == *round);
                 *streaming -= u32::from(streamed_in == Some(*round));
                 *passed +=
                     u32::from(health == Health::Good && streamed_in.is_none_or(|it| it == *round));
                 self.news.get_or_insert_default();
-                if *passed >= settings.probes {
+                // Probes that tell nothing must not keep calls out for good, when no failure is recent.
+                let is_forgotten = health == Health::Unknown
+                    && now.since(*since) >= settings.window.max(settings.open_for);
+                if *passed >= settings.probes || is_forgotten {
                     self.enter(State::Closed);
                 }
             }

@@ -40,7 +40,12 @@ impl Pace {
         // Twice the usual time, or else halfway from that to all that calls have.
         let twice = self.takes.map_or(Duration::MAX, |it| it.saturating_mul(2));
         let usual = self.takes.unwrap_or_default().min(self.allowed);
-        (self.least, self.short) = (twice.min(usual + (self.allowed - usual) / 2), None);
+        self.least = twice.min(usual + (self.allowed - usual) / 2);
+    }
+
+    /// A call could have been a probe `since` then.
+    pub(super) fn probe_due(&mut self, since: Moment) {
+        self.short = Some((since, Duration::ZERO));
     }
 
     /// Whether a call that has so much `left` may be a probe.

@@ -80,9 +80,12 @@ impl Window {
     }
 
     /// A call has failed after more time than a success takes. So the later ones that are under way may hang too,
-    /// though a quick failure has [overtaken](Self::overtaken) them.
+    /// though a quick failure has [overtaken](Self::overtaken) them. A few failures say that only of a few calls.
     pub(super) fn failed_slowly(&mut self, ticket: Ticket) {
-        self.failed = ticket.number;
+        let Tally { ended: [_, bad], under_way, .. } = self.sum(0);
+        if 4 * (bad + 1) >= under_way {
+            self.failed = ticket.number;
+        }
     }
 
     /// Counts out a call that was made at `started`, and says whether the circuit is to open.
