@@ -6,6 +6,7 @@ use super::{
     doubt::Doubt,
     handle::CircuitState,
     pace::Pace,
+    probes::Probes,
     settings::Settings,
     window::{Ticket, Trip, Window},
 };
@@ -15,8 +16,6 @@ use crate::{
     telemetry::{metric::Metric, site::Site},
 };
 
-/// The least time that a probe holds its place, however short `open_for` is.
-const SHORTEST_ROUND: Duration = Duration::from_secs(1);
 /// The longest that an open circuit is ready in order to [clear a line](State::Open::clears_until).
 const CLEARING: Duration = Duration::from_millis(100);
 
@@ -29,17 +28,7 @@ enum State {
         /// or until one comes that has not waited, the service is ready so that they are refused.
         clears_until: Option<Moment>,
     },
-    HalfOpen {
-        since: Moment,
-        /// Probes under way, of this round.
-        probing: u32,
-        /// Probes whose response has begun well in this round, and goes on.
-        streaming: u32,
-        passed: u32,
-        /// The probes under way stop holding their places `open_for` after this.
-        round_began: Moment,
-        round: u32,
-    },
+    HalfOpen(Probes),
     Forced(CircuitState),
 }
 
@@ -158,36 +147,15 @@ impl Circuit {
         self.check(settings, now)?;
         if let State::Open { .. } = self.state {
             self.pace.probe_due(self.refusal_ends(settings, now).map_or(now, Deadline::moment));
-            self.enter(State::HalfOpen {
-                since: now,
-                probing: 0,
-                streaming: 0,
-                passed: 0,
-                round_began: now,
-                round: 0,
-            });
+            // After a doubtful opening, there is no waiting for a success that is slower than the failures were.
+            let is_sooner = |it: &Duration| *it < settings.open_for && self.pace.may_take(*it);
+            let patience = self.doubt.map(Doubt::patience).filter(is_sooner);
+            self.enter(State::HalfOpen(Probes::new(patience, now)));
         }
-        if let State::HalfOpen { probing: 1.., round_began, .. } = self.state
-            && self.verdict_after(settings).is_some_and(|it| now.since(round_began) >= it)
+        if let State::HalfOpen(probes) = &mut self.state
+            && probes.advance(settings, now)
         {
             self.enter(State::Closed);
-        }
-        // A probe may be a long poll. Then others follow it, and a stream that has lasted has passed.
-        if let State::HalfOpen { since, streaming, passed, round_began, round, .. } = self.state
-            && now.since(round_began) >= settings.open_for.max(SHORTEST_ROUND)
-        {
-            let (passed, round) = (passed + streaming, round + 1);
-            self.state = State::HalfOpen {
-                since,
-                probing: 0,
-                streaming: 0,
-                passed,
-                round_began: now,
-                round,
-            };
-            if passed >= settings.probes {
-                self.enter(State::Closed);
-            }
         }
         let mut permit = Permit {
             epoch: self.epoch,
@@ -197,24 +165,17 @@ impl Circuit {
             at: now,
             left,
         };
-        if let State::HalfOpen { probing, round, .. } = &mut self.state {
+        if let State::HalfOpen(probes) = &mut self.state {
             if !self.pace.suffices(left, now) {
                 return Err(self.refusal(Duration::ZERO, settings));
             }
-            *probing += 1;
-            (permit.round, permit.is_probe) = (*round, true);
+            (permit.round, permit.is_probe) = (probes.begin(), true);
         } else {
             self.pace.admitted(left);
             permit.ticket = self.window.begin(is_first_attempt, settings, now);
         }
         self.in_flight += 1;
         Ok(permit)
-    }
-
-    /// How long a probe has to last in order to end a doubtful opening, if that is sooner than it would succeed.
-    fn verdict_after(&self, settings: &Settings) -> Option<Duration> {
-        let patience = self.doubt.map(Doubt::patience);
-        patience.filter(|it| *it < settings.open_for && self.pace.may_take(*it))
     }
 
     /// If calls are refused, the time at which that ends unless a probe ends first.
@@ -224,23 +185,15 @@ impl Circuit {
 
     /// The same, even if that time has passed.
     fn refusal_ends(&self, settings: &Settings, now: Moment) -> Option<Deadline> {
-        let (since, length) = match self.state {
+        match self.state {
             State::Open { since, .. } => {
                 let lasted = self.doubt.map_or(Duration::MAX, |it| it.lasted(since));
-                (since, lasted.min(settings.open_for))
+                Some(Deadline::on(since).plus(lasted.min(settings.open_for)))
             }
-            State::HalfOpen { probing, passed, round_began, .. }
-                if probing + passed >= settings.probes =>
-            {
-                (
-                    round_began,
-                    self.verdict_after(settings).unwrap_or(settings.open_for.max(SHORTEST_ROUND)),
-                )
-            }
-            State::Forced(CircuitState::ForcedOpen) => (now, Duration::MAX),
-            _ => return None,
-        };
-        Some(Deadline::on(since).plus(length))
+            State::HalfOpen(probes) => probes.full_until(settings),
+            State::Forced(CircuitState::ForcedOpen) => Some(Deadline::on(now).plus(Duration::MAX)),
+            State::Closed | State::Forced(_) => None,
+        }
     }
 
     /// The same for a service that is not ready meanwhile.
@@ -274,11 +227,8 @@ impl Circuit {
 
     /// A probe's response has begun well. Gives the round at whose end it counts as a success.
     pub(super) fn probe_answered(&mut self, permit: Permit) -> Option<u32> {
-        let State::HalfOpen { streaming, round, .. } = &mut self.state else { return None };
-        (permit.epoch == self.epoch).then(|| {
-            *streaming += 1;
-            *round
-        })
+        let State::HalfOpen(probes) = &mut self.state else { return None };
+        (permit.epoch == self.epoch).then(|| probes.answered())
     }
 
     /// `streamed_in` is what [`probe_answered`](Self::probe_answered) gave for it.
@@ -306,23 +256,16 @@ impl Circuit {
             (Health::Unknown, _) => {}
         }
         match (&mut self.state, health) {
-            (State::HalfOpen { .. }, Health::Bad) => {
+            (State::HalfOpen(_), Health::Bad) => {
                 // A probe that hung tells of the time when it began, and must not put off the next by as long again.
                 let since = now.min(permit.at.plus(settings.open_for / 2));
                 let clears_until = self.pace.is_stale(permit.left).then(|| now.plus(CLEARING));
                 self.doubt = self.doubt.map(|it| Doubt::new(it.since, permit.at, now));
                 self.open("a probe failed".to_owned(), State::Open { since, clears_until });
             }
-            (State::HalfOpen { since, probing, streaming, passed, round, .. }, _) => {
-                *probing -= u32::from(permit.round == *round);
-                *streaming -= u32::from(streamed_in == Some(*round));
-                *passed +=
-                    u32::from(health == Health::Good && streamed_in.is_none_or(|it| it == *round));
+            (State::HalfOpen(probes), _) => {
                 self.news.get_or_insert_default();
-                // Probes that tell nothing must not keep calls out for good, when no failure is recent.
-                let is_forgotten = health == Health::Unknown
-                    && now.since(*since) >= settings.window.max(settings.open_for);
-                if *passed >= settings.probes || is_forgotten {
+                if probes.end((permit.round, streamed_in), health, settings, now) {
                     self.enter(State::Closed);
                 }
             }
@@ -358,7 +301,7 @@ impl Circuit {
         match self.state {
             State::Closed => CircuitState::Closed,
             State::Open { .. } => CircuitState::Open,
-            State::HalfOpen { .. } => CircuitState::HalfOpen,
+            State::HalfOpen(_) => CircuitState::HalfOpen,
             State::Forced(state) => state,
         }
     }

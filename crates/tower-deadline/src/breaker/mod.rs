@@ -57,6 +57,7 @@ mod handle;
 mod layer;
 mod pace;
 mod pass;
+mod probes;
 pub(crate) mod service;
 mod settings;
 mod window;
