@@ -263,3 +263,38 @@ async fn a_lone_call_long_after_an_outage_is_the_probe_however_little_time_it_ha
     tokio::time::sleep(ms(60_000)).await;
     assert_eq!(after(50).scope(outcome(&client, get(&[]))).await, (None, 10));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_probes_success_counts_though_a_later_probe_has_failed() {
+    let layer = CircuitBreakerLayer::http().failures_in_a_row(1);
+    let client =
+        layer.layer(Backend::new(|n, _| if n == 1 { (8000, ok()) } else { (0, answer(503, &[])) }));
+    outcome(&client, get(&[])).await;
+    tokio::time::sleep(ms(5000)).await;
+    let slow = start(&client, get(&[]));
+    tokio::time::sleep(ms(5000)).await;
+    outcome(&client, get(&[])).await;
+    assert_eq!(layer.circuit().state(), CircuitState::Open);
+    assert_eq!((ended(slow).await, layer.circuit().state()), ((None, 8000), CircuitState::Closed));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rare_slow_failure_does_not_make_a_quarter_of_quick_ones_look_like_all() {
+    let case = steady(10, 8000, |at, _| match at / 10 {
+        0 => (5, 200),
+        n if n % 4 == 0 => (2, 503),
+        n if n % 50 == 1 => (5000, 504),
+        _ => (15_000, 200),
+    });
+    assert_eq!(case.successes().await, [585; 2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lone_call_is_the_probe_also_after_one_that_told_nothing() {
+    let breaker = CircuitBreakerLayer::http().failures_in_a_row(1);
+    let client = breaker.layer(Backend::new(|n, _| (10, answer([503, 429, 200][n], &[]))));
+    for allowed in [10_000, 10_000, 50] {
+        assert_eq!(after(allowed).scope(outcome(&client, get(&[]))).await, (None, 10));
+        tokio::time::sleep(ms(60_000)).await;
+    }
+}

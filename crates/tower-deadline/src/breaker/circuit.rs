@@ -92,6 +92,9 @@ enum Destination {
 pub(super) struct Circuit {
     state: State,
     epoch: u64,
+    /// The epoch in which it was last closed or forced, and the probes since that succeeded after another had failed.
+    settled: u64,
+    passed_late: u32,
     window: Window,
     pace: Pace,
     /// From a [`Trip`] that may be a blip, until the next success.
@@ -113,6 +116,8 @@ impl Circuit {
         Self {
             state: State::Closed,
             epoch: 0,
+            settled: 0,
+            passed_late: 0,
             window: Window::default(),
             pace: Pace::default(),
             doubt: None,
@@ -241,6 +246,14 @@ impl Circuit {
     ) {
         self.in_flight -= 1;
         if permit.epoch != self.epoch {
+            // A slow probe's success still counts, though a later one has failed sooner.
+            if permit.is_probe && permit.epoch > self.settled && health == Health::Good {
+                self.passed_late += 1;
+                if self.passed_late >= settings.probes {
+                    self.doubt = None;
+                    self.enter(State::Closed);
+                }
+            }
             return;
         }
         let took = now.since(permit.at);
@@ -265,6 +278,7 @@ impl Circuit {
             }
             (State::HalfOpen(probes), _) => {
                 self.news.get_or_insert_default();
+                self.pace.probe_due(now);
                 if probes.end((permit.round, streamed_in), health, settings, now) {
                     self.enter(State::Closed);
                 }
@@ -332,6 +346,9 @@ impl Circuit {
     fn enter(&mut self, state: State) {
         self.site.adjust(self.gauge(), -1.0);
         (self.state, self.epoch) = (state, self.epoch + 1);
+        if matches!(state, State::Closed | State::Forced(_)) {
+            (self.settled, self.passed_late) = (self.epoch, 0);
+        }
         self.window.clear();
         self.site.adjust(self.gauge(), 1.0);
         let entered =

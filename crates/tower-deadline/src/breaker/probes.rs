@@ -78,6 +78,7 @@ impl Probes {
     ) -> bool {
         self.under_way -= u32::from(began == self.round);
         self.streaming -= u32::from(streamed == Some(self.round));
+        self.patience.take_if(|_| health == Health::Good);
         let has_passed_before = streamed.is_some_and(|it| it != self.round);
         self.passed += u32::from(health == Health::Good && !has_passed_before);
         // Probes that tell nothing must not keep calls out for good, when no failure is recent.

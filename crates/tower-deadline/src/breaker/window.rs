@@ -83,7 +83,7 @@ impl Window {
     /// though a quick failure has [overtaken](Self::overtaken) them. A few failures say that only of a few calls.
     pub(super) fn failed_slowly(&mut self, ticket: Ticket) {
         let Tally { ended: [_, bad], under_way, .. } = self.sum(0);
-        if 4 * (bad + 1) >= under_way {
+        if 2 * (bad + 1) >= under_way {
             self.failed = ticket.number;
         }
     }
