@@ -2,6 +2,7 @@
 
 use std::{
     convert::Infallible,
+    hash::{BuildHasherDefault, DefaultHasher},
     pin::Pin,
     sync::{Arc, Mutex},
     task::{Context, Poll, ready},
@@ -17,7 +18,13 @@ use tokio::{
     task::JoinHandle,
     time::{Instant, Sleep, sleep, sleep_until},
 };
-use tower::{Service, ServiceExt};
+use tower::{
+    Service, ServiceExt,
+    balance::p2c::Balance,
+    discover::ServiceList,
+    load::{CompleteOnResponse, PendingRequests},
+    util::rng::HasherRng,
+};
 use tower_deadline::{BoxError, Deadline, Error, ErrorKind, HasDeadline, Verdict, WithDeadline};
 
 pub const FOREVER: u64 = 1_000_000_000;
@@ -307,4 +314,13 @@ pub fn data(bytes: impl AsRef<[u8]>) -> Frame<Bytes> {
 
 pub async fn text(body: impl Body<Error: std::fmt::Debug>) -> String {
     String::from_utf8_lossy(&body.collect().await.unwrap().to_bytes()).into_owned()
+}
+
+/// tower's balancer, which chooses the same way in every run.
+pub fn balance<S: Service<R, Error: Into<BoxError>>, R>(
+    endpoints: impl Iterator<Item = S>,
+) -> Balance<ServiceList<Vec<PendingRequests<S>>>, R> {
+    let endpoints = endpoints.map(|it| PendingRequests::new(it, CompleteOnResponse::default()));
+    let random = HasherRng::with_hasher(BuildHasherDefault::<DefaultHasher>::default());
+    Balance::from_rng(ServiceList::new::<R>(Vec::from_iter(endpoints)), random)
 }

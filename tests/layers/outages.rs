@@ -1,22 +1,13 @@
 //! Breakers, balancers and throttles while servers are down, and breakers in an operator's hands.
 
-use std::{
-    hash::{BuildHasherDefault, DefaultHasher},
-    io,
-};
+use std::io;
 
 use futures_util::future::join_all;
 use http::{Request, Response};
 use serde_json::json;
 use support::{Telemetry, logs};
 use tokio::time::{Instant, sleep};
-use tower::{
-    Layer, ServiceBuilder, ServiceExt,
-    balance::p2c::Balance,
-    discover::ServiceList,
-    load::{CompleteOnResponse, PendingRequests},
-    util::{BoxCloneSyncService, rng::HasherRng},
-};
+use tower::{Layer, ServiceBuilder, ServiceExt, util::BoxCloneSyncService};
 use tower_deadline::{
     ErrorKind::*,
     breaker::CircuitState,
@@ -31,7 +22,6 @@ type Client = BoxCloneSyncService<Request<String>, u16, BoxError>;
 
 /// Three endpoints of 100 ms. `is_down` is given an endpoint's number and the milliseconds since now.
 fn balanced(is_down: fn(usize, u64) -> bool) -> Client {
-    type Seeded = BuildHasherDefault<DefaultHasher>;
     let start = Instant::now();
     fastrand::seed(1);
     let endpoints = (0..3).map(|index| {
@@ -44,14 +34,12 @@ fn balanced(is_down: fn(usize, u64) -> bool) -> Client {
             .layer(CircuitBreakerLayer::http().unready_when_open(true))
             .layer(TimeoutLayer::new(ms(500)))
             .layer(SenderDeadlineLayer::new())
-            .service(PendingRequests::new(server, CompleteOnResponse::default()))
+            .service(server)
     });
-    let endpoints = ServiceList::new::<Request<String>>(Vec::from_iter(endpoints));
-    let balance = Balance::from_rng(endpoints, HasherRng::with_hasher(Seeded::default()));
     let client = ServiceBuilder::new()
         .layer(RetryLayer::http().initial_interval(ms(5)))
         .buffer(1024)
-        .service(balance);
+        .service(balance(endpoints));
     BoxCloneSyncService::new(tower::util::MapResponse::new(client, |it: Response<_>| {
         it.status().as_u16()
     }))

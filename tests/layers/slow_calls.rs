@@ -1,19 +1,13 @@
 //! Breakers where calls are slow, or come in bursts. A `Case` runs the same traffic with no breaker too.
 
-use std::{
-    hash::{BuildHasherDefault, DefaultHasher},
-    sync::Arc,
-};
+use std::sync::Arc;
 
 use fastrand::Rng;
 use http::{Request, Response};
 use tokio::time::{Instant, sleep_until, timeout};
 use tower::{
     Layer, ServiceBuilder, ServiceExt,
-    balance::p2c::Balance,
-    discover::ServiceList,
-    load::{CompleteOnResponse, PendingRequests},
-    util::{BoxCloneSyncService, rng::HasherRng},
+    util::{BoxCloneSyncService, option_layer},
 };
 use tower_deadline::{breaker::CircuitState, *};
 
@@ -43,12 +37,12 @@ fn steady(
 impl Case {
     /// How many calls succeed with no breaker, and with one for each endpoint.
     async fn successes(&self) -> [usize; 2] {
-        [self.run(true).await, self.run(false).await]
+        [self.run(false).await, self.run(true).await]
             .map(|ends| ends.into_iter().filter(|it| *it).count())
     }
 
     /// Whether each call succeeds.
-    async fn run(&self, observe_only: bool) -> Vec<bool> {
+    async fn run(&self, has_breaker: bool) -> Vec<bool> {
         let start = Instant::now();
         let endpoints = (0..self.endpoints).map(|_| {
             let script = self.script.clone();
@@ -58,17 +52,15 @@ impl Case {
                 (takes, answer(status, &[]))
             });
             let breaker = CircuitBreakerLayer::http().unready_when_open(self.endpoints > 1);
-            let layers = (breaker.observe_only(observe_only), TimeoutLayer::new(ms(30_000)));
-            layers.layer(PendingRequests::new(server, CompleteOnResponse::default()))
+            (option_layer(has_breaker.then_some(breaker)), TimeoutLayer::new(ms(30_000)))
+                .layer(server)
         });
-        let endpoints = ServiceList::new::<Request<String>>(Vec::from_iter(endpoints));
-        let random = HasherRng::with_hasher(BuildHasherDefault::<DefaultHasher>::default());
         let client = BoxCloneSyncService::new(
             ServiceBuilder::new()
                 .map_response(|response: Response<String>| response.status())
                 .layer(RetryLayer::http().jitter(0.0).max_attempts(self.attempts))
                 .buffer(1024)
-                .service(Balance::from_rng(endpoints, random)),
+                .service(balance(endpoints)),
         );
         let (mut calls, mut seeds) = (Vec::new(), Rng::with_seed(1));
         for at in &self.arrivals {
@@ -215,7 +207,7 @@ async fn every_drawn_client_recovers_from_an_outage() {
             });
         let case =
             Case { endpoints: random.usize(1..5), attempts: random.u32(1..4), allowed, ..case };
-        let ends = std::iter::zip(&case.arrivals, case.run(false).await);
+        let ends = std::iter::zip(&case.arrivals, case.run(true).await);
         let last = ends.filter(|it| !it.1).map(|it| *it.0).max().filter(|at| *at > recovered);
         stuck.extend(
             last.map(|at| {
@@ -237,7 +229,7 @@ async fn long_polls_that_never_give_a_result_keep_no_circuit_from_closing() {
         let case = Case { endpoints, allowed: 20_000, ..steady(20, 100_000, script) };
         // From 55 s on.
         let [without, with] =
-            [case.run(true).await, case.run(false).await].map(|it| it[2750..].to_vec());
+            [case.run(false).await, case.run(true).await].map(|it| it[2750..].to_vec());
         assert!(with == without && with.contains(&true), "{endpoints}");
     }
 }
@@ -297,4 +289,41 @@ async fn a_lone_call_is_the_probe_also_after_one_that_told_nothing() {
         assert_eq!(after(allowed).scope(outcome(&client, get(&[]))).await, (None, 10));
         tokio::time::sleep(ms(60_000)).await;
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn successes_from_before_and_after_a_failed_probe_add_up() {
+    let layer = CircuitBreakerLayer::http().failures_in_a_row(1).probes(2);
+    let client = layer.layer(Backend::new(|n, _| match n {
+        0 | 2 => (0, answer(503, &[])),
+        _ => (8000, ok()),
+    }));
+    outcome(&client, get(&[])).await;
+    tokio::time::sleep(ms(5000)).await;
+    let first = start(&client, get(&[]));
+    tokio::time::sleep(ms(1)).await;
+    outcome(&client, get(&[])).await;
+    tokio::time::sleep(ms(5000)).await;
+    let second = start(&client, get(&[]));
+    for (probe, state) in [(first, CircuitState::HalfOpen), (second, CircuitState::Closed)] {
+        assert_eq!((ended(probe).await, layer.circuit().state()), ((None, 8000), state));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_blip_and_one_success_the_second_probe_must_succeed_too() {
+    let layer = CircuitBreakerLayer::http().unready_when_open(true).probes(2);
+    let client = layer.layer(Backend::new(|n, _| match n {
+        ..5 => (1, answer(503, &[])),
+        5 => (300, ok()),
+        _ => (2000, ok()),
+    }));
+    for _ in 0..6 {
+        outcome(&client, get(&[])).await;
+    }
+    let slow = start(&client, get(&[]));
+    tokio::time::sleep(ms(1)).await;
+    // It waits for readiness until that probe has ended.
+    assert_eq!(outcome(&client, get(&[])).await, (None, 3999));
+    assert_eq!(ended(slow).await, (None, 2000));
 }

@@ -28,8 +28,14 @@ enum State {
         /// or until one comes that has not waited, the service is ready so that they are refused.
         clears_until: Option<Moment>,
     },
-    HalfOpen(Probes),
+    HalfOpen,
     Forced(CircuitState),
+}
+
+impl State {
+    fn is_outage(self) -> bool {
+        matches!(self, Self::Open { .. } | Self::HalfOpen)
+    }
 }
 
 /// A call at a circuit.
@@ -44,9 +50,9 @@ pub(super) struct Arrival<'a> {
 /// When a call was let through.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Permit {
-    /// Changes with every change of state, so that a call from before it is not counted after it.
+    /// Changes with the state, except within an outage. A call from before a change is not counted after it.
     epoch: u64,
-    round: u32,
+    round: u64,
     ticket: Ticket,
     pub(super) is_probe: bool,
     pub(super) at: Moment,
@@ -92,10 +98,8 @@ enum Destination {
 pub(super) struct Circuit {
     state: State,
     epoch: u64,
-    /// The epoch in which it was last closed or forced, and the probes since that succeeded after another had failed.
-    settled: u64,
-    passed_late: u32,
     window: Window,
+    probes: Probes,
     pace: Pace,
     /// From a [`Trip`] that may be a blip, until the next success.
     doubt: Option<Doubt>,
@@ -116,9 +120,8 @@ impl Circuit {
         Self {
             state: State::Closed,
             epoch: 0,
-            settled: 0,
-            passed_late: 0,
             window: Window::default(),
+            probes: Probes::new(now),
             pace: Pace::default(),
             doubt: None,
             in_flight: 0,
@@ -152,14 +155,10 @@ impl Circuit {
         self.check(settings, now)?;
         if let State::Open { .. } = self.state {
             self.pace.probe_due(self.refusal_ends(settings, now).map_or(now, Deadline::moment));
-            // After a doubtful opening, there is no waiting for a success that is slower than the failures were.
-            let is_sooner = |it: &Duration| *it < settings.open_for && self.pace.may_take(*it);
-            let patience = self.doubt.map(Doubt::patience).filter(is_sooner);
-            self.enter(State::HalfOpen(Probes::new(patience, now)));
+            self.probes.resume(now);
+            self.enter(State::HalfOpen);
         }
-        if let State::HalfOpen(probes) = &mut self.state
-            && probes.advance(settings, now)
-        {
+        if self.state.is_outage() && self.probes.advance(self.patience(settings), settings, now) {
             self.enter(State::Closed);
         }
         let mut permit = Permit {
@@ -170,17 +169,23 @@ impl Circuit {
             at: now,
             left,
         };
-        if let State::HalfOpen(probes) = &mut self.state {
+        if self.state.is_outage() {
             if !self.pace.suffices(left, now) {
                 return Err(self.refusal(Duration::ZERO, settings));
             }
-            (permit.round, permit.is_probe) = (probes.begin(), true);
+            (permit.round, permit.is_probe) = (self.probes.begin(), true);
         } else {
             self.pace.admitted(left);
             permit.ticket = self.window.begin(is_first_attempt, settings, now);
         }
         self.in_flight += 1;
         Ok(permit)
+    }
+
+    /// After a doubtful opening, there is no waiting for a success that is slower than the failures were.
+    fn patience(&self, settings: &Settings) -> Option<Duration> {
+        let is_sooner = |it: &Duration| *it < settings.open_for && self.pace.may_take(*it);
+        self.doubt.map(Doubt::patience).filter(is_sooner)
     }
 
     /// If calls are refused, the time at which that ends unless a probe ends first.
@@ -195,7 +200,7 @@ impl Circuit {
                 let lasted = self.doubt.map_or(Duration::MAX, |it| it.lasted(since));
                 Some(Deadline::on(since).plus(lasted.min(settings.open_for)))
             }
-            State::HalfOpen(probes) => probes.full_until(settings),
+            State::HalfOpen => self.probes.full_until(self.patience(settings), settings),
             State::Forced(CircuitState::ForcedOpen) => Some(Deadline::on(now).plus(Duration::MAX)),
             State::Closed | State::Forced(_) => None,
         }
@@ -231,29 +236,20 @@ impl Circuit {
     }
 
     /// A probe's response has begun well. Gives the round at whose end it counts as a success.
-    pub(super) fn probe_answered(&mut self, permit: Permit) -> Option<u32> {
-        let State::HalfOpen(probes) = &mut self.state else { return None };
-        (permit.epoch == self.epoch).then(|| probes.answered())
+    pub(super) fn probe_answered(&mut self, permit: Permit) -> Option<u64> {
+        (permit.epoch == self.epoch).then(|| self.probes.answered())
     }
 
     /// `streamed_in` is what [`probe_answered`](Self::probe_answered) gave for it.
     pub(super) fn record(
         &mut self,
         permit: Permit,
-        (Finding { health, cause, is_timeout }, streamed_in): (Finding, Option<u32>),
+        (Finding { health, cause, is_timeout }, streamed_in): (Finding, Option<u64>),
         settings: &Settings,
         now: Moment,
     ) {
         self.in_flight -= 1;
         if permit.epoch != self.epoch {
-            // A slow probe's success still counts, though a later one has failed sooner.
-            if permit.is_probe && permit.epoch > self.settled && health == Health::Good {
-                self.passed_late += 1;
-                if self.passed_late >= settings.probes {
-                    self.doubt = None;
-                    self.enter(State::Closed);
-                }
-            }
             return;
         }
         let took = now.since(permit.at);
@@ -268,35 +264,54 @@ impl Circuit {
             }
             (Health::Unknown, _) => {}
         }
-        match (&mut self.state, health) {
-            (State::HalfOpen(_), Health::Bad) => {
-                // A probe that hung tells of the time when it began, and must not put off the next by as long again.
-                let since = now.min(permit.at.plus(settings.open_for / 2));
-                let clears_until = self.pace.is_stale(permit.left).then(|| now.plus(CLEARING));
-                self.doubt = self.doubt.map(|it| Doubt::new(it.since, permit.at, now));
-                self.open("a probe failed".to_owned(), State::Open { since, clears_until });
+        match self.state {
+            State::Closed => self.call_ended(permit, health, is_timeout, settings, now),
+            State::Forced(_) => {}
+            _ => self.probe_ended(permit, health, streamed_in, settings, now),
+        }
+    }
+
+    fn call_ended(
+        &mut self,
+        Permit { ticket, at, .. }: Permit,
+        health: Health,
+        is_timeout: bool,
+        settings: &Settings,
+        now: Moment,
+    ) {
+        if health == Health::Bad && (is_timeout || !self.pace.may_take(now.since(at) / 2)) {
+            self.window.failed_slowly(ticket);
+        }
+        if let Some(Trip { reason, doubtful_since }) =
+            self.window.end((ticket, at), health, settings, now)
+        {
+            let earlier = self.doubt.map(|it| it.since);
+            self.doubt = doubtful_since.map(|it| Doubt::new(earlier.unwrap_or(it), at, now));
+            self.open(reason, State::Open { since: now, clears_until: None }, now);
+        }
+    }
+
+    fn probe_ended(
+        &mut self,
+        Permit { round, at, left, .. }: Permit,
+        health: Health,
+        streamed_in: Option<u64>,
+        settings: &Settings,
+        now: Moment,
+    ) {
+        let closes = self.probes.end((round, streamed_in), health, settings, now);
+        if health != Health::Bad {
+            self.news.get_or_insert_default();
+            self.pace.probe_due(now);
+            if closes {
+                self.enter(State::Closed);
             }
-            (State::HalfOpen(probes), _) => {
-                self.news.get_or_insert_default();
-                self.pace.probe_due(now);
-                if probes.end((permit.round, streamed_in), health, settings, now) {
-                    self.enter(State::Closed);
-                }
-            }
-            (State::Closed, _) => {
-                if health == Health::Bad && (is_timeout || !self.pace.may_take(took / 2)) {
-                    self.window.failed_slowly(permit.ticket);
-                }
-                if let Some(Trip { reason, doubtful_since }) =
-                    self.window.end((permit.ticket, permit.at), health, settings, now)
-                {
-                    let earlier = self.doubt.map(|it| it.since);
-                    self.doubt =
-                        doubtful_since.map(|it| Doubt::new(earlier.unwrap_or(it), permit.at, now));
-                    self.open(reason, State::Open { since: now, clears_until: None });
-                }
-            }
-            _ => {}
+        } else if self.probes.is_recent(round) {
+            // A probe that hung tells of the time when it began, and must not put off the next by as long again.
+            let since = now.min(at.plus(settings.open_for / 2));
+            let clears_until = self.pace.is_stale(left).then(|| now.plus(CLEARING));
+            self.doubt = self.doubt.map(|it| Doubt::new(it.since, at, now));
+            self.open("a probe failed".to_owned(), State::Open { since, clears_until }, now);
         }
     }
 
@@ -315,7 +330,7 @@ impl Circuit {
         match self.state {
             State::Closed => CircuitState::Closed,
             State::Open { .. } => CircuitState::Open,
-            State::HalfOpen(_) => CircuitState::HalfOpen,
+            State::HalfOpen => CircuitState::HalfOpen,
             State::Forced(state) => state,
         }
     }
@@ -337,18 +352,17 @@ impl Circuit {
         }
     }
 
-    fn open(&mut self, reason: String, state: State) {
+    fn open(&mut self, reason: String, state: State, now: Moment) {
         self.reason = reason;
+        self.probes.restart(now);
         self.pace.opened();
         self.enter(state);
     }
 
     fn enter(&mut self, state: State) {
         self.site.adjust(self.gauge(), -1.0);
-        (self.state, self.epoch) = (state, self.epoch + 1);
-        if matches!(state, State::Closed | State::Forced(_)) {
-            (self.settled, self.passed_late) = (self.epoch, 0);
-        }
+        self.epoch += u64::from(!(self.state.is_outage() && state.is_outage()));
+        self.state = state;
         self.window.clear();
         self.site.adjust(self.gauge(), 1.0);
         let entered =

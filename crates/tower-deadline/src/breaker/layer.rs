@@ -204,7 +204,7 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     /// How many calls a half-open circuit lets through. It closes when all have succeeded. A probe
     /// that is dropped, or whose result does not count, frees its place. So does one that is still under
     /// way after `open_for` (at least 1 s). If that one is streaming a good response, it counts as a success.
-    /// A probe's success counts even if a later probe has failed before it.
+    /// A failed probe starts the count again, and a slow probe that succeeds after that failure still counts.
     /// When the circuit has been half-open for both `window` and `open_for`, a probe that ends with no result closes it.
     ///
     /// A call that has far less time left than calls usually have and need is refused, and is no probe. Default: 1.

@@ -75,7 +75,7 @@ struct State {
     body: Option<Finding>,
     sent: Option<Moment>,
     /// For a probe, the round in which its response began well.
-    streamed_in: Option<u32>,
+    streamed_in: Option<u64>,
     /// The head was gRPC's and had no status, so the trailers must have one.
     owes_status: bool,
     is_recorded: bool,
@@ -98,11 +98,7 @@ impl Pass {
         result: Result<Option<(StatusCode, &HeaderMap)>, &BoxError>,
     ) {
         let finding = match (health, result) {
-            (Health::Bad, Err(error)) if self.is_excused(error) => Finding::of(Health::Unknown),
-            (Health::Bad, Err(error)) => Finding {
-                is_timeout: ErrorKind::of(&**error) == Some(ErrorKind::Timeout),
-                ..Finding::failure(describe(&**error))
-            },
+            (Health::Bad, Err(error)) => self.judge(error),
             (Health::Bad, Ok(Some((status, headers)))) => Finding::failure(
                 grpc_failure(headers).unwrap_or_else(|| format!("HTTP status {}", status.as_u16())),
             ),
@@ -121,17 +117,21 @@ impl Pass {
         self.note(|state| (state.head, state.streamed_in) = (Some(finding), streamed_in));
     }
 
-    /// Whether the caller, and not the server, may have caused `error`.
-    fn is_excused(&self, error: &BoxError) -> bool {
+    /// A failure, unless the caller and not the server may have caused `error`.
+    fn judge(&self, error: &BoxError) -> Finding {
         // A failure that arrives with the caller's deadline is most likely its echo.
         let is_echo =
             Error::find(error).is_none() && Deadline::current().is_some_and(Deadline::is_expired);
         let is_timeout = ErrorKind::of(&**error) == Some(ErrorKind::Timeout);
         let is_undelivered =
             || matches!(Transport::of(&**error), Some(Transport::Unprocessed { .. }));
-        is_echo
+        let is_excused = is_echo
             || (is_timeout && (self.may_be_held_up() || self.was_kept_waiting()))
-            || (self.sight.is_resent && !self.permit.is_probe && is_undelivered())
+            || (self.sight.is_resent && !self.permit.is_probe && is_undelivered());
+        if is_excused {
+            return Finding::of(Health::Unknown);
+        }
+        Finding { is_timeout, ..Finding::failure(describe(&**error)) }
     }
 
     /// Whether `error` ends the whole call's limit, nine tenths of which this attempt spent at the server.
