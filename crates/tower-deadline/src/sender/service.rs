@@ -23,12 +23,17 @@ use crate::{
     deadline::{
         Deadline,
         account::Activity,
+        clock::Moment,
         earliest,
         error::Error,
         request::{self, HasDeadline},
         sources::BoxError,
     },
-    kit::{guarded::Guarded, notes::Notes, readiness::Readiness, report::Report, stack::Above},
+    kit::{
+        guard::Guard, guarded::Guarded, notes::Notes, readiness::Readiness, report::Report,
+        stack::Above,
+    },
+    telemetry::site::Site,
     util::fill,
     wire::{body::DeadlineBody, dialect, priority, protocol::Protocol, switch::Switch},
 };
@@ -99,50 +104,8 @@ impl<S> SenderDeadline<S> {
             // The check and the header use one reading of the clock, so no time can pass between them.
             let Limit { deadline, since: now, .. } = guard.limit;
             exchange.keeper = Keeper::new(&self.layer, deadline);
-            let (mut ledger, mut name, mut attempt) = (Ledger::current(), site.name(), 1);
-            Notes::read(&mut request, |notes| {
-                (exchange.observers, exchange.streaming) =
-                    (mem::take(&mut notes.observers), notes.streaming.take().map(Box::new));
-                ledger = ledger.take().or_else(|| notes.ledger.open());
-                name = notes
-                    .timeout_name
-                    .filter(|it| name == "sender" && *it != "timeout")
-                    .unwrap_or(name);
-                attempt += notes.earlier_attempts;
-            });
-            exchange
-                .report
-                .keep(ledger.map(|it| it.spend((name, Activity::Calling), attempt, now)));
-            exchange
-                .observers
-                .iter()
-                .filter_map(Weak::upgrade)
-                .for_each(|observer| observer.sent());
-            let propagates = layer.propagate && layer.switch.as_ref().is_none_or(Switch::is_on);
-            if let priority @ Some(_) = guard.scope.priority() {
-                priority::write(request.headers(), priority.filter(|_| propagates));
-            }
-            // A server would cut the stream at the time that it is told.
-            let mut to_tell = deadline;
-            if let Some(streaming) = exchange.streaming.as_mut().filter(|it| it.head == deadline) {
-                streaming.body = earliest(streaming.body, guard.scope.body_deadline());
-                to_tell = streaming.body;
-            }
-            if let Some(deadline) = to_tell {
-                let (headers, left) = (request.headers(), deadline.remaining_at(now));
-                if propagates {
-                    let dialect = protocol.dialect(&layer.dialect);
-                    dialect::rewrite(headers, own, left);
-                    // A map that is full is sent as it is. The deadline is enforced all the same.
-                    if headers.try_insert(dialect.outgoing_header(), dialect.encode(left)).is_ok() {
-                        let told = dialect.rounded(left);
-                        exchange.report.propagated(site, told);
-                        exchange.told = Some(Deadline::on(now).plus(told));
-                    }
-                } else {
-                    dialect::strip(headers, own);
-                }
-            }
+            exchange.take_notes(&mut request, site, now);
+            exchange.write_headers(layer, request.headers(), protocol, guard, site);
             let (_span, _scope) = (exchange.report.enter(), guard.scope.entered());
             let call = call(&mut self.inner, request);
             match exchange.keeper.clone() {
@@ -170,5 +133,61 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         self.send(request, S::call)
+    }
+}
+
+/// The steps of [`SenderDeadline::send`].
+impl Exchange {
+    /// Takes what the layers above have noted on `request`, and tells them that it is sent.
+    #[inline]
+    fn take_notes(&mut self, request: &mut impl Outgoing, site: Site, now: Moment) {
+        let (mut ledger, mut name, mut attempt) = (Ledger::current(), site.name(), 1);
+        Notes::read(request, |notes| {
+            (self.observers, self.streaming) =
+                (mem::take(&mut notes.observers), notes.streaming.take().map(Box::new));
+            ledger = ledger.take().or_else(|| notes.ledger.open());
+            name = notes
+                .timeout_name
+                .filter(|it| name == "sender" && *it != "timeout")
+                .unwrap_or(name);
+            attempt += notes.earlier_attempts;
+        });
+        self.report.keep(ledger.map(|it| it.spend((name, Activity::Calling), attempt, now)));
+        self.observers.iter().filter_map(Weak::upgrade).for_each(|observer| observer.sent());
+    }
+
+    /// Tells the server the priority and the time that is left, or keeps both from it.
+    #[inline]
+    fn write_headers(
+        &mut self,
+        layer: &SenderDeadlineLayer,
+        headers: &mut HeaderMap,
+        protocol: Protocol,
+        guard: &Guard,
+        site: Site,
+    ) {
+        let Limit { mut deadline, since: now, .. } = guard.limit;
+        let propagates = layer.propagate && layer.switch.as_ref().is_none_or(Switch::is_on);
+        if let priority @ Some(_) = guard.scope.priority() {
+            priority::write(headers, priority.filter(|_| propagates));
+        }
+        // A server would cut the stream at the time that it is told.
+        if let Some(streaming) = self.streaming.as_mut().filter(|it| it.head == deadline) {
+            streaming.body = earliest(streaming.body, guard.scope.body_deadline());
+            deadline = streaming.body;
+        }
+        let Some(deadline) = deadline else { return };
+        let own = slice::from_ref(&layer.dialect);
+        if !propagates {
+            return dialect::strip(headers, own);
+        }
+        let (dialect, left) = (protocol.dialect(&layer.dialect), deadline.remaining_at(now));
+        dialect::rewrite(headers, own, left);
+        // A map that is full is sent as it is. The deadline is enforced all the same.
+        if headers.try_insert(dialect.outgoing_header(), dialect.encode(left)).is_ok() {
+            let told = dialect.rounded(left);
+            self.report.propagated(site, told);
+            self.told = Some(Deadline::on(now).plus(told));
+        }
     }
 }
