@@ -311,19 +311,59 @@ async fn successes_from_before_and_after_a_failed_probe_add_up() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn after_a_blip_and_one_success_the_second_probe_must_succeed_too() {
-    let layer = CircuitBreakerLayer::http().unready_when_open(true).probes(2);
-    let client = layer.layer(Backend::new(|n, _| match n {
-        ..5 => (1, answer(503, &[])),
-        5 => (300, ok()),
-        _ => (2000, ok()),
-    }));
-    for _ in 0..6 {
-        outcome(&client, get(&[])).await;
+async fn one_good_probe_of_two_does_not_turn_a_blip_into_a_long_opening() {
+    // It succeeds after the other probe has failed, or before.
+    for (good_takes, bad_takes) in [(10, 1), (1, 10)] {
+        let layer = CircuitBreakerLayer::http().unready_when_open(true).probes(2);
+        let client = layer.layer(Backend::new(move |n, _| match n {
+            0..=4 => (1, answer(503, &[])),
+            6 => (bad_takes, answer(503, &[])),
+            _ => (good_takes, ok()),
+        }));
+        for _ in 0..5 {
+            outcome(&client, get(&[])).await;
+        }
+        tokio::time::sleep(ms(20)).await;
+        let _probes = [start(&client, get(&[])), start(&client, get(&[]))];
+        tokio::time::sleep(ms(100)).await;
+        assert_eq!(layer.circuit().state(), CircuitState::Open);
+        assert_eq!(outcome(&client, get(&[])).await, (None, good_takes));
     }
-    let slow = start(&client, get(&[]));
-    tokio::time::sleep(ms(1)).await;
-    // It waits for readiness until that probe has ended.
-    assert_eq!(outcome(&client, get(&[])).await, (None, 3999));
-    assert_eq!(ended(slow).await, (None, 2000));
+}
+
+/// Sends a call at each time. Its head comes so much later with that status, and its body takes so long.
+async fn states_after(probes: u32, calls: &[(u64, u64, u16, u64)]) -> Vec<CircuitState> {
+    let layer = CircuitBreakerLayer::http().failures_in_a_row(1).probes(probes);
+    let server = tower::service_fn(|request: Request<String>| async move {
+        let (head, status, body): (u64, u16, u64) = *request.extensions().get().unwrap();
+        tokio::time::sleep(ms(head)).await;
+        Response::builder().status(status).body(paced(body, [data("x")]))
+    });
+    let client = (layer.clone(), SenderDeadlineLayer::new()).layer(server);
+    let (start, mut states) = (Instant::now(), Vec::new());
+    for &(at, head, status, body) in calls {
+        sleep_until(start + ms(at)).await;
+        let mut request = get(&[]);
+        request.extensions_mut().insert((head, status, body));
+        let call = client.clone().oneshot(request);
+        tokio::spawn(async { text(call.await.unwrap().into_body()).await });
+        tokio::time::sleep(ms(5)).await;
+        states.push(layer.circuit().state());
+    }
+    states
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_probe_that_streams_past_anothers_failure_counts_when_it_ends_well() {
+    use CircuitState::*;
+    let calls = [(0, 0, 503, 0), (5000, 0, 200, 1000), (5010, 0, 503, 0), (11_000, 0, 200, 0)];
+    assert_eq!(states_after(2, &calls).await, [Open, HalfOpen, Open, Closed]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_head_of_a_probe_from_before_a_failure_closes_nothing() {
+    use CircuitState::*;
+    let calls =
+        [(0, 0, 503, 0), (5000, 9000, 200, 60_000), (10_000, 0, 503, 0), (15_000, 100, 200, 0)];
+    assert_eq!(states_after(1, &calls).await, [Open, HalfOpen, Open, HalfOpen]);
 }

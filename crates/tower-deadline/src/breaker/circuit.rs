@@ -101,7 +101,7 @@ pub(super) struct Circuit {
     window: Window,
     probes: Probes,
     pace: Pace,
-    /// From a [`Trip`] that may be a blip, until the next success.
+    /// From a [`Trip`] that may be a blip, until a success finds or leaves the circuit closed.
     doubt: Option<Doubt>,
     in_flight: usize,
     last_used: Moment,
@@ -235,9 +235,11 @@ impl Circuit {
         if settings.unready_when_open { error.unprocessed() } else { error }
     }
 
-    /// A probe's response has begun well. Gives the round at whose end it counts as a success.
+    /// A probe's response has begun well. Gives the round at whose end it counts as a success. One from before
+    /// the latest failure gets none, and has to end well.
     pub(super) fn probe_answered(&mut self, permit: Permit) -> Option<u64> {
-        (permit.epoch == self.epoch).then(|| self.probes.answered())
+        (permit.epoch == self.epoch && self.probes.is_recent(permit.round))
+            .then(|| self.probes.answered())
     }
 
     /// `streamed_in` is what [`probe_answered`](Self::probe_answered) gave for it.
@@ -254,10 +256,7 @@ impl Circuit {
         }
         let took = now.since(permit.at);
         match (health, permit.left) {
-            (Health::Good, _) => {
-                self.pace.succeeded(took);
-                self.doubt = None;
-            }
+            (Health::Good, _) => self.pace.succeeded(took),
             (Health::Bad, _) => self.cause = cause,
             (Health::Unknown, Some(had)) if permit.is_probe && took >= had / 2 => {
                 self.pace.ran_out(had)
@@ -269,6 +268,7 @@ impl Circuit {
             State::Forced(_) => {}
             _ => self.probe_ended(permit, health, streamed_in, settings, now),
         }
+        self.doubt.take_if(|_| health == Health::Good && !self.state.is_outage());
     }
 
     fn call_ended(

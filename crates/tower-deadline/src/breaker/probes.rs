@@ -52,7 +52,7 @@ impl Probes {
         (self.passed, self.under_way, self.streaming) = (self.passed + self.streaming, 0, 0);
     }
 
-    /// Whether a probe of this `round` was sent since the circuit last opened.
+    /// Whether this `round` began since the circuit last opened.
     pub(super) fn is_recent(&self, round: u64) -> bool {
         round >= self.first_round
     }
@@ -108,7 +108,8 @@ impl Probes {
     ) -> bool {
         self.under_way -= u32::from(began == self.round);
         self.streaming -= u32::from(streamed == Some(self.round));
-        let has_passed_before = streamed.is_some_and(|it| it != self.round);
+        // A pass that it earned by streaming is lost if the circuit has opened since.
+        let has_passed_before = streamed.is_some_and(|it| it != self.round && self.is_recent(it));
         self.passed += u32::from(health == Health::Good && !has_passed_before);
         // Probes that tell nothing must not keep calls out for good, when no failure is recent.
         let is_forgotten = health == Health::Unknown
