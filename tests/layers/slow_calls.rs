@@ -346,7 +346,7 @@ async fn states_after(probes: u32, calls: &[(u64, u64, u16, u64)]) -> Vec<Circui
         let mut request = get(&[]);
         request.extensions_mut().insert((head, status, body));
         let call = client.clone().oneshot(request);
-        tokio::spawn(async { text(call.await.unwrap().into_body()).await });
+        tokio::spawn(async { Some(text(call.await.ok()?.into_body()).await) });
         tokio::time::sleep(ms(5)).await;
         states.push(layer.circuit().state());
     }
@@ -361,9 +361,49 @@ async fn a_probe_that_streams_past_anothers_failure_counts_when_it_ends_well() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_head_of_a_probe_from_before_a_failure_closes_nothing() {
+async fn a_probe_from_before_a_failure_passes_when_it_has_streamed_for_a_round() {
     use CircuitState::*;
-    let calls =
-        [(0, 0, 503, 0), (5000, 9000, 200, 60_000), (10_000, 0, 503, 0), (15_000, 100, 200, 0)];
-    assert_eq!(states_after(1, &calls).await, [Open, HalfOpen, Open, HalfOpen]);
+    let mut calls = vec![(0, 0, 503, 0), (5000, 9000, 200, 60_000), (10_000, 0, 503, 0)];
+    calls.extend([15_000, 19_990, 20_000].map(|at| (at, 60_000, 200, 0)));
+    assert_eq!(states_after(1, &calls).await, [Open, HalfOpen, Open, HalfOpen, HalfOpen, Closed]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_probe_whose_head_comes_as_a_later_round_ends_has_to_stream_for_a_round_too() {
+    use CircuitState::*;
+    let mut calls = vec![(0, 0, 503, 0), (5000, 9900, 200, 60_000)];
+    calls.extend([10_000, 15_000, 19_890, 19_900].map(|at| (at, 60_000, 200, 0)));
+    let states = states_after(1, &calls).await;
+    assert_eq!(states, [Open, HalfOpen, HalfOpen, HalfOpen, HalfOpen, Closed]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_no_success_between_two_blips_they_add_up_only_if_they_are_close() {
+    for (lull, waits) in [(10, 82), (600_000, 20)] {
+        let layer = CircuitBreakerLayer::http().unready_when_open(true);
+        // Two calls that never end close the circuit.
+        let client = layer.layer(Backend::new(|n, _| {
+            (if matches!(n, 5 | 6) { FOREVER } else { 1 }, answer(503, &[]))
+        }));
+        for _ in 0..5 {
+            outcome(&client, get(&[])).await;
+        }
+        let _watches = [(); 2].map(|()| tokio::spawn(client.clone().oneshot(get(&[]))));
+        tokio::time::sleep(ms(60 + lull)).await;
+        assert_eq!(layer.circuit().state(), CircuitState::Closed);
+        // After five failures, it takes eight to rule out chance.
+        for _ in 0..8 {
+            outcome(&client, get(&[])).await;
+        }
+        assert_eq!(outcome(&client, get(&[])).await, (None, waits + 1));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn slow_failures_from_before_a_server_came_up_open_nothing() {
+    let script = |at, dice: &mut Rng| (dice.u64(750..2250), if at < 300 { 503 } else { 200 });
+    for (gap, endpoints) in [(10, 1), (5, 2)] {
+        let case = Case { endpoints, allowed: 3500, ..steady(gap, 10_000, script) };
+        assert_eq!(case.successes().await, [9700 / gap; 2]);
+    }
 }

@@ -235,11 +235,9 @@ impl Circuit {
         if settings.unready_when_open { error.unprocessed() } else { error }
     }
 
-    /// A probe's response has begun well. Gives the round at whose end it counts as a success. One from before
-    /// the latest failure gets none, and has to end well.
-    pub(super) fn probe_answered(&mut self, permit: Permit) -> Option<u64> {
-        (permit.epoch == self.epoch && self.probes.is_recent(permit.round))
-            .then(|| self.probes.answered())
+    /// A probe's response has begun well. Gives the round at whose end it counts as a success.
+    pub(super) fn probe_answered(&mut self, permit: Permit, now: Moment) -> Option<u64> {
+        (permit.epoch == self.epoch).then(|| self.probes.answered(permit.round, now))
     }
 
     /// `streamed_in` is what [`probe_answered`](Self::probe_answered) gave for it.
@@ -285,8 +283,8 @@ impl Circuit {
         if let Some(Trip { reason, doubtful_since }) =
             self.window.end((ticket, at), health, settings, now)
         {
-            let earlier = self.doubt.map(|it| it.since);
-            self.doubt = doubtful_since.map(|it| Doubt::new(earlier.unwrap_or(it), at, now));
+            let began = |since| self.doubt.map_or(since, |it| it.joined(since, settings.open_for));
+            self.doubt = doubtful_since.map(|it| Doubt::new(began(it), at, now));
             self.open(reason, State::Open { since: now, clears_until: None }, now);
         }
     }

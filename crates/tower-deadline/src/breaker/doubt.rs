@@ -11,15 +11,24 @@ const BRIEFLY: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Doubt {
-    /// When the first of the failures came.
+    /// When the first of the failures came, and the latest.
     pub(super) since: Moment,
+    latest: Moment,
     patience: Duration,
 }
 
 impl Doubt {
     /// After a call that was made at `started` has failed `now`.
     pub(super) fn new(since: Moment, started: Moment, now: Moment) -> Self {
-        Self { since, patience: now.since(since.min(started)).max(BRIEFLY).saturating_mul(2) }
+        let patience = now.since(since.min(started)).max(BRIEFLY).saturating_mul(2);
+        Self { since, latest: now, patience }
+    }
+
+    /// When the trouble began, if a circuit has closed with no success and calls have failed again `since` then.
+    /// Streams can go on for hours with no result. So after twice the time that closing takes, it is new trouble.
+    pub(super) fn joined(self, since: Moment, open_for: Duration) -> Moment {
+        let lull = self.patience.min(open_for).saturating_mul(4);
+        if since.since(self.latest) < lull { self.since } else { since }
     }
 
     /// How long a circuit stays open from `opened`.

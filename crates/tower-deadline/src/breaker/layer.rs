@@ -139,6 +139,7 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     ///
     /// Failures are often quicker than successes. So the calls that were made before a quick failure, and are still under
     /// way, count as successes. And late failures, such as timeouts, open nothing if the calls made since are succeeding.
+    /// Nor do those of calls that were all made before the first to succeed, as when a server is starting.
     ///
     /// # Panics
     ///

@@ -17,14 +17,14 @@
 //! there give [each endpoint its own](crate::guide::stacks#a-load-balancer). A [`Circuit`] reads or forces its state.
 //!
 //! Only what says something about the server counts. A call that ran out of its caller's time, or
-//! was cancelled, counts neither way, so an impatient client cannot open the circuit for everyone.
+//! was cancelled before its response, counts neither way. So an impatient client cannot open the circuit for everyone.
 //! Put a [`TimeoutLayer`](crate::TimeoutLayer) below the breaker, so that a hung server does count.
 //! In a client stack from the `config` module, `total_timeout` does that too.
 //!
 //! With a preset and a [sender](crate::sender) below, the whole call is judged: a gRPC status in the
-//! trailers, and a body that breaks or stalls. A stream that has run for longer than the
-//! [`window`](CircuitBreakerLayer::window) can count as a failure only by stalling. The refusal says why the
-//! circuit opened, and has the last failure as its source.
+//! trailers, and a body that breaks or stalls. If the caller drops the body, the response head decides. A stream
+//! that has run for longer than the [`window`](CircuitBreakerLayer::window) can count as a failure only by stalling.
+//! The refusal says why the circuit opened, and has the last failure as its source.
 //!
 //! A `Timeout` does not count if the request's own body kept the server waiting. Only a retry or a
 //! hedge above can watch a body, even one with `max_attempts(1)`. Without one, the `Timeout` of a

@@ -111,7 +111,7 @@ impl Pass {
         let mut streamed_in = None;
         if health == Health::Good && self.permit.is_probe {
             self.circuits.update(self.key, &self.settings, |it| {
-                streamed_in = it.probe_answered(self.permit)
+                streamed_in = it.probe_answered(self.permit, Moment::now())
             });
         }
         self.note(|state| (state.head, state.streamed_in) = (Some(finding), streamed_in));

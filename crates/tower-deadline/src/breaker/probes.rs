@@ -17,8 +17,9 @@ const SHORTEST_ROUND: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Probes {
-    /// When the circuit last opened or became half-open, and the round that began then.
+    /// When the circuit last opened or became half-open.
     since: Moment,
+    /// The round that began when it last opened.
     first_round: u64,
     passed: u32,
     round: u64,
@@ -37,14 +38,13 @@ impl Probes {
 
     /// The circuit opens.
     pub(super) fn restart(&mut self, now: Moment) {
-        self.resume(now);
-        self.passed = 0;
+        self.next_round(now);
+        (self.since, self.first_round, self.passed) = (now, self.round, 0);
     }
 
-    /// The circuit becomes half-open.
+    /// The circuit becomes half-open. A response that began while it was open has yet to stream for a round.
     pub(super) fn resume(&mut self, now: Moment) {
-        self.next_round(now);
-        (self.since, self.first_round) = (now, self.round);
+        (self.since, self.round_began) = (now, now);
     }
 
     fn next_round(&mut self, now: Moment) {
@@ -92,8 +92,12 @@ impl Probes {
         self.round
     }
 
-    /// A probe's response has begun well. Gives the round at whose end it passes.
-    pub(super) fn answered(&mut self) -> u64 {
+    /// The response to a probe of the round `began` has begun well. Gives the round at whose end it passes.
+    pub(super) fn answered(&mut self, began: u64, now: Moment) -> u64 {
+        // This round may be about to end, and a late head alone shows too little.
+        if began != self.round && self.streaming == 0 {
+            self.round_began = now;
+        }
         self.streaming += 1;
         self.round
     }

@@ -54,6 +54,8 @@ pub(super) struct Window {
     /// The number of the latest call, and of the failure that has overtaken most.
     made: u64,
     failed: u64,
+    /// The number of the oldest call that has succeeded.
+    first_success: Option<u64>,
     /// What `made` was at the latest success, and how many calls since are under way.
     made_at_success: u64,
     unanswered: u64,
@@ -110,6 +112,7 @@ impl Window {
         if health == Health::Good {
             // A server that has just succeeded may be back, whatever the window still holds.
             self.end_run();
+            self.first_success = Some(ticket.number.min(self.first_success.unwrap_or(u64::MAX)));
             (self.before, self.made_at_success, self.unanswered) = (self.before << 1, self.made, 0);
             return None;
         }
@@ -123,8 +126,10 @@ impl Window {
         let [all, first] = [0, 1].map(|kind| self.sum(kind));
         let [good, bad] = all.ended;
         let doubtful_since = self.run_began.filter(|_| settings.failures_in_a_row.is_none());
+        // A failure that is older than every success tells of a server that has since come up.
         // A retry repeats just the requests that fail, so a few that always do could outweigh all the rest.
         if good + bad >= settings.min_calls.into()
+            && self.first_success < Some(self.failed)
             && self.is_high(all, settings)
             && self.is_high(first, settings)
         {
