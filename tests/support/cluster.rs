@@ -16,6 +16,9 @@ impl Cluster {
     /// Makes the role `app` and its table `numbers`. Tests run it on each server, with their own driver.
     pub const SET_UP: &str = "CREATE ROLE app LOGIN; CREATE TABLE numbers (number int); \
                               ALTER TABLE numbers OWNER TO app";
+    /// Makes `claim(n)`, a write that looks like a query. It adds n numbers and returns them.
+    pub const CLAIM: &str = "CREATE FUNCTION claim(n int) RETURNS SETOF int LANGUAGE sql \
+                             AS 'INSERT INTO numbers SELECT generate_series(1, n) RETURNING number'";
     /// What the manual asks for behind a pooler in transaction or statement mode.
     pub const CHECK_ON_ROLE: &str = "ALTER ROLE app SET client_connection_check_interval = 10";
 

@@ -4,10 +4,7 @@ use std::{env, io::Write, net::SocketAddr, process::Command, sync::OnceLock};
 
 use tempfile::NamedTempFile;
 
-use crate::{
-    Process,
-    python::{profile_dir, run},
-};
+use crate::{Process, install::profile_dir, process::run};
 
 /// The example `name`, brought up to date first, which `cargo test --test NAME` does not do.
 pub fn example(name: &str) -> Command {

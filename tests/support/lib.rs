@@ -5,6 +5,7 @@ mod balancer;
 #[cfg(unix)]
 mod cluster;
 mod example;
+mod install;
 #[cfg(unix)]
 mod pgbouncer;
 #[cfg(unix)]
@@ -25,8 +26,9 @@ pub use self::{
 };
 pub use self::{
     example::{Gateway, example},
-    process::{Process, free_port, wait_for_port},
-    python::{output, package_dir, python, script, venv_program},
+    install::conda_package,
+    process::{Process, free_port, output, wait_for_port},
+    python::{script, venv_program},
     telemetry::{Telemetry, capture_logs, logs},
 };
 

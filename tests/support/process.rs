@@ -75,6 +75,19 @@ impl Drop for Process {
     }
 }
 
+pub(crate) fn run(command: &mut Command) -> Result<String, String> {
+    let output = command.output().map_err(|error| format!("{command:?} did not start: {error}"))?;
+    if !output.status.success() {
+        return Err(format!("{command:?} failed:\n{}", String::from_utf8_lossy(&output.stderr)));
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+/// What `command` prints. It panics if the command fails.
+pub fn output(command: &mut Command) -> String {
+    run(command).unwrap_or_else(|why| panic!("{why}"))
+}
+
 /// A loopback port that was free a moment ago, for a program that cannot pick its own.
 pub fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr()).expect("a free port").port()

@@ -1,19 +1,20 @@
-//! Against SecantusDB, a server that speaks MongoDB's protocol.
+//! Against MongoDB.
 
 use std::{
+    process::Command,
     sync::{Arc, Mutex},
     time::Duration,
 };
 
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use mongodb::{
     Client,
-    bson::{Document, doc},
+    bson::{Bson, Document, doc},
     error::ErrorKind as DriverKind,
     event::{EventHandler, command::CommandEvent},
     options::{ClientOptions, FindOneOptions, FindOptions},
 };
-use support::{Process, Telemetry, free_port, venv_program, wait_for_port};
+use support::{Process, Telemetry, conda_package, free_port, wait_for_port};
 use tokio::time::{Instant, sleep};
 use tower_deadline::{Deadline, ErrorKind};
 use tower_deadline_mongodb::{DeadlineCollection, Error};
@@ -37,19 +38,13 @@ struct Server {
 
 impl Server {
     async fn start() -> Self {
+        let mut command = Command::new(conda_package("mongodb", 8).join("bin/mongod"));
         let (port, folder) = (free_port(), tempfile::TempDir::new().unwrap());
-        let mut command = venv_program("secantusd-py");
-        command.args([
-            "--host",
-            "127.0.0.1",
-            "--port",
-            &port.to_string(),
-            "--storage-path",
-            ":memory:",
-        ]);
-        let mut process = Process::start(
-            command.args(["--enable-test-commands", "--standalone"]).env("TMPDIR", folder.path()),
-        );
+        command
+            .current_dir(&folder)
+            .args(["--bind_ip", "127.0.0.1", "--port", &port.to_string(), "--nounixsocket"])
+            .args(["--dbpath", ".", "--logpath", "log", "--setParameter", "enableTestCommands=1"]);
+        let mut process = Process::start(&mut command);
         wait_for_port(&mut process, port);
 
         let commands = Arc::new(Mutex::new(Vec::new()));
@@ -77,6 +72,21 @@ impl Server {
             command.get("maxTimeMS").map(|it| it.as_i64().or(it.as_i32().map(i64::from)).unwrap())
         };
         self.commands.lock().unwrap().drain(..).map(read).collect()
+    }
+
+    /// How many operations on the collection the server is running.
+    async fn running(&self) -> usize {
+        let command = doc! { "currentOp": 1, "active": true, "ns": "shop.orders" };
+        let reply = self.client.database("admin").run_command(command).await.unwrap();
+        reply.get_array("inprog").unwrap().len()
+    }
+
+    async fn wait_until_running(&self, operations: usize) {
+        let start = Instant::now();
+        while self.running().await != operations {
+            assert!(start.elapsed() < ms(30_000), "never {operations} running");
+            sleep(ms(20)).await;
+        }
     }
 
     async fn fail_once(&self, data: Document) {
@@ -136,6 +146,41 @@ async fn the_server_is_told_no_more_than_the_time_left() {
 
     Deadline::after(Duration::MAX).scope(server.orders.find_one(doc! {})).await.unwrap();
     assert_eq!(server.max_times(), [Some(i32::MAX.into())]);
+}
+
+#[tokio::test]
+async fn the_server_stops_what_the_plain_driver_would_leave_running() {
+    let server = Server::start().await;
+    let orders = &server.orders;
+    // It goes through a trillion numbers for each document.
+    let slow = || {
+        let sum = |each: Bson| {
+            let range = doc! { "$range": [0, { "$add": [1000, { "$min": ["$_id", 0] }] }] };
+            doc! { "$sum": { "$map": { "input": range, "in": each } } }.into()
+        };
+        doc! { "$expr": { "$gt": [(0..4).fold(Bson::from(1), |it, _| sum(it)), 0] } }
+    };
+    let paid = || doc! { "$set": { "paid": true } };
+    let operations = [
+        orders.find(slow()).into_future().map_ok(drop).boxed(),
+        orders.find_one(slow()).into_future().map_ok(drop).boxed(),
+        orders.aggregate([doc! { "$match": slow() }]).into_future().map_ok(drop).boxed(),
+        orders.count_documents(slow()).into_future().map_ok(drop).boxed(),
+        orders.distinct("_id", slow()).into_future().map_ok(drop).boxed(),
+        orders.find_one_and_update(slow(), paid()).into_future().map_ok(drop).boxed(),
+        orders.find_one_and_replace(slow(), doc! {}).into_future().map_ok(drop).boxed(),
+        orders.find_one_and_delete(slow()).into_future().map_ok(drop).boxed(),
+    ];
+    for operation in operations {
+        assert_expired(after(500).scope(operation).await);
+        server.wait_until_running(0).await;
+    }
+
+    let plain = orders.get_ref().clone();
+    tokio::spawn(async move { plain.find_one(slow()).await });
+    server.wait_until_running(1).await;
+    sleep(ms(1000)).await;
+    assert_eq!(server.running().await, 1);
 }
 
 #[tokio::test]
@@ -253,7 +298,7 @@ async fn operations_that_outlive_their_callers_are_limited() {
     let Server { orders, .. } = &Server::start().await;
     let hang = || orders.run(|_, _| std::future::pending::<mongodb::error::Result<()>>());
     for _ in 0..10_000 {
-        assert!(futures_util::FutureExt::now_or_never(hang()).is_none());
+        assert!(hang().now_or_never().is_none());
     }
     assert_eq!(
         tower_deadline::Error::find(&hang().await.unwrap_err()).unwrap().kind(),

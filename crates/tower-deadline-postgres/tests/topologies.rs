@@ -789,9 +789,7 @@ async fn a_connection_that_cannot_be_set_up_leaves_the_pool() {
 #[tokio::test]
 async fn a_write_whose_rows_outlive_the_work_of_run_commits() {
     let world = World::start(1, None).await;
-    let function = "CREATE FUNCTION claim(n int) RETURNS SETOF int LANGUAGE sql \
-                    AS 'INSERT INTO numbers SELECT generate_series(1, n) RETURNING number'";
-    world.on_each(function).await;
+    world.on_each(Cluster::CLAIM).await;
     let pool = world.ours(1);
     // Its first rows arrive at once, and it ends later than a rollback is waited for.
     let write = "SELECT claim(5000) UNION ALL SELECT 0 FROM pg_sleep(6)";

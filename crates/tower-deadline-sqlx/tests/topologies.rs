@@ -545,9 +545,7 @@ macro_rules! assert_both {
 #[tokio::test]
 async fn a_write_whose_reader_stops_early_commits_and_keeps_its_connection() {
     let world = World::start(1, None).await;
-    let function = "CREATE FUNCTION claim(n int) RETURNS SETOF int LANGUAGE sql \
-                    AS 'INSERT INTO numbers SELECT generate_series(1, n) RETURNING number'";
-    world.on_each(function).await;
+    world.on_each(Cluster::CLAIM).await;
     for write in [
         "SELECT claim(5000)",
         "INSERT INTO numbers SELECT generate_series(1, 5000) RETURNING number",
