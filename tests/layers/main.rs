@@ -12,6 +12,7 @@ mod deadline;
 mod dialects;
 mod hedge;
 mod kit;
+mod late_failures;
 mod neighbours;
 mod observing;
 mod outages;

@@ -52,7 +52,9 @@ pub(super) struct Arrival<'a> {
 pub(super) struct Permit {
     /// Changes with the state, except within an outage. A call from before a change is not counted after it.
     epoch: u64,
+    /// For a probe, the rounds in which it began, and in which its response began well.
     round: u64,
+    streamed_in: Option<u64>,
     ticket: Ticket,
     pub(super) is_probe: bool,
     pub(super) at: Moment,
@@ -158,12 +160,13 @@ impl Circuit {
             self.probes.resume(now);
             self.enter(State::HalfOpen);
         }
-        if self.state.is_outage() && self.probes.advance(self.patience(settings), settings, now) {
+        if self.state.is_outage() && self.advance_probes(settings, now) {
             self.enter(State::Closed);
         }
         let mut permit = Permit {
             epoch: self.epoch,
             round: 0,
+            streamed_in: None,
             ticket: Ticket::default(),
             is_probe: false,
             at: now,
@@ -176,16 +179,24 @@ impl Circuit {
             (permit.round, permit.is_probe) = (self.probes.begin(), true);
         } else {
             self.pace.admitted(left);
+        }
+        if let State::Closed = self.state {
             permit.ticket = self.window.begin(is_first_attempt, settings, now);
         }
         self.in_flight += 1;
         Ok(permit)
     }
 
-    /// After a doubtful opening, there is no waiting for a success that is slower than the failures were.
+    /// Says whether the circuit is to close. After a doubtful opening, there is no waiting for a success that is
+    /// slower than the failures were. If calls are usually quick, the probe may be hanging, and another is sent.
+    fn advance_probes(&mut self, settings: &Settings, now: Moment) -> bool {
+        let patience = self.patience(settings);
+        patience.is_some_and(|it| self.pace.may_take(it) && self.probes.have_lasted(it, now))
+            || self.probes.advance(patience, settings, now)
+    }
+
     fn patience(&self, settings: &Settings) -> Option<Duration> {
-        let is_sooner = |it: &Duration| *it < settings.open_for && self.pace.may_take(*it);
-        self.doubt.map(Doubt::patience).filter(is_sooner)
+        self.doubt.map(Doubt::patience).filter(|it| *it < settings.open_for)
     }
 
     /// If calls are refused, the time at which that ends unless a probe ends first.
@@ -235,16 +246,20 @@ impl Circuit {
         if settings.unready_when_open { error.unprocessed() } else { error }
     }
 
-    /// A probe's response has begun well. Gives the round at whose end it counts as a success.
-    pub(super) fn probe_answered(&mut self, permit: Permit, now: Moment) -> Option<u64> {
-        (permit.epoch == self.epoch).then(|| self.probes.answered(permit.round, now))
+    /// A call's response has begun well.
+    pub(super) fn answered(&mut self, permit: &mut Permit, now: Moment) {
+        match self.state {
+            _ if permit.epoch != self.epoch => {}
+            State::Closed => self.window.answered(&mut permit.ticket),
+            State::Forced(_) => {}
+            _ => permit.streamed_in = Some(self.probes.answered(permit.round, now)),
+        }
     }
 
-    /// `streamed_in` is what [`probe_answered`](Self::probe_answered) gave for it.
     pub(super) fn record(
         &mut self,
         permit: Permit,
-        (Finding { health, cause, is_timeout }, streamed_in): (Finding, Option<u64>),
+        Finding { health, cause, is_timeout }: Finding,
         settings: &Settings,
         now: Moment,
     ) {
@@ -264,7 +279,7 @@ impl Circuit {
         match self.state {
             State::Closed => self.call_ended(permit, health, is_timeout, settings, now),
             State::Forced(_) => {}
-            _ => self.probe_ended(permit, health, streamed_in, settings, now),
+            _ => self.probe_ended(permit, health, settings, now),
         }
         self.doubt.take_if(|_| health == Health::Good && !self.state.is_outage());
     }
@@ -291,9 +306,8 @@ impl Circuit {
 
     fn probe_ended(
         &mut self,
-        Permit { round, at, left, .. }: Permit,
+        Permit { round, streamed_in, at, left, .. }: Permit,
         health: Health,
-        streamed_in: Option<u64>,
         settings: &Settings,
         now: Moment,
     ) {

@@ -60,6 +60,7 @@ mod pass;
 mod probes;
 pub(crate) mod service;
 mod settings;
+mod steps;
 mod window;
 
 pub use self::{

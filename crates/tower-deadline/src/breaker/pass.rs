@@ -74,8 +74,8 @@ struct State {
     head: Option<Finding>,
     body: Option<Finding>,
     sent: Option<Moment>,
-    /// For a probe, the round in which its response began well.
-    streamed_in: Option<u64>,
+    /// The permit as it is once the response has begun well.
+    answered: Option<Permit>,
     /// The head was gRPC's and had no status, so the trailers must have one.
     owes_status: bool,
     is_recorded: bool,
@@ -108,13 +108,18 @@ impl Pass {
             },
             _ => Finding::of(health),
         };
-        let mut streamed_in = None;
-        if health == Health::Good && self.permit.is_probe {
-            self.circuits.update(self.key, &self.settings, |it| {
-                streamed_in = it.probe_answered(self.permit, Moment::now())
-            });
+        // Only a call whose body is being watched goes on from here.
+        let mut answered = None;
+        if health == Health::Good && self.is_streaming() {
+            let permit = answered.insert(self.permit);
+            self.circuits.update(self.key, &self.settings, |it| it.answered(permit, Moment::now()));
         }
-        self.note(|state| (state.head, state.streamed_in) = (Some(finding), streamed_in));
+        self.note(|state| (state.head, state.answered) = (Some(finding), answered));
+    }
+
+    fn is_streaming(&self) -> bool {
+        let state = self.state.lock();
+        state.sent.is_some() && state.body.is_none()
     }
 
     /// A failure, unless the caller and not the server may have caused `error`.
@@ -184,7 +189,7 @@ impl Pass {
         };
         let now = Moment::now();
         self.circuits.update(self.key, &self.settings, |it| {
-            it.record(self.permit, (finding, state.streamed_in), &self.settings, now)
+            it.record(state.answered.unwrap_or(self.permit), finding, &self.settings, now)
         });
     }
 }

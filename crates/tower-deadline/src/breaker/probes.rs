@@ -63,24 +63,30 @@ impl Probes {
         patience: Option<Duration>,
         settings: &Settings,
     ) -> Option<Deadline> {
-        let length = patience.unwrap_or(settings.open_for.max(SHORTEST_ROUND));
         (self.under_way + self.passed >= settings.probes)
-            .then(|| Deadline::on(self.round_began).plus(length))
+            .then(|| self.round_ends(patience, settings))
     }
 
-    /// Begins a new round if one is due, and says whether the circuit is to close. A probe that has outlasted
-    /// `patience` closes it.
+    /// With `patience`, the first round lasts for that, and each one twice as long as the last, up to the usual length.
+    fn round_ends(&self, patience: Option<Duration>, settings: &Settings) -> Deadline {
+        let usual = settings.open_for.max(SHORTEST_ROUND);
+        let short = patience.map(|it| it.saturating_add(self.round_began.since(self.since)));
+        Deadline::on(self.round_began).plus(short.map_or(usual, |it| it.min(usual)))
+    }
+
+    /// Whether this round has lasted so long with a probe under way.
+    pub(super) fn have_lasted(&self, time: Duration, now: Moment) -> bool {
+        self.under_way > 0 && now.since(self.round_began) >= time
+    }
+
+    /// Begins a new round if one is due, and says whether the circuit is to close.
     pub(super) fn advance(
         &mut self,
         patience: Option<Duration>,
         settings: &Settings,
         now: Moment,
     ) -> bool {
-        let lasted = now.since(self.round_began);
-        if self.under_way > 0 && patience.is_some_and(|it| lasted >= it) {
-            return true;
-        }
-        if lasted >= settings.open_for.max(SHORTEST_ROUND) {
+        if self.round_ends(patience, settings).moment() <= now {
             self.next_round(now);
         }
         self.passed >= settings.probes

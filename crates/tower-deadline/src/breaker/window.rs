@@ -1,41 +1,22 @@
 //! Whether the results of a closed circuit's calls open it.
 
-use super::settings::Settings;
-use crate::{
-    deadline::{Deadline, clock::Moment},
-    policy::classify::Health,
+use super::{
+    settings::Settings,
+    steps::{Attempts, Place, Steps, Tally},
 };
+use crate::{deadline::clock::Moment, policy::classify::Health};
 
-/// The window slides in this many steps.
-const BUCKETS: usize = 10;
 /// With no setting, a run of failures has at least this many, and would come by chance less often than this.
 const RUN: u32 = 5;
 const CHANCE: f64 = 1e-8;
 
-/// The calls of one step: all attempts, and first attempts.
-type Bucket = [Tally; 2];
-
-#[derive(Clone, Copy, Debug, Default)]
-struct Tally {
-    /// The successes and the failures that came in this step.
-    ended: [u64; 2],
-    /// The same for the calls that were made in it, and those of them that are still under way.
-    made: [u64; 2],
-    under_way: u64,
-}
-
-/// A call's place in the window.
+/// A call in the window.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Ticket {
     number: u64,
-    step: u64,
-    is_first_attempt: bool,
-}
-
-impl Ticket {
-    fn tallies(self, bucket: &mut Bucket) -> &mut [Tally] {
-        &mut bucket[..=usize::from(self.is_first_attempt)]
-    }
+    place: Place,
+    /// Its response has begun well, so it can fail only in the body.
+    is_answered: bool,
 }
 
 /// Why a circuit opens.
@@ -47,21 +28,21 @@ pub(super) struct Trip {
 
 #[derive(Debug, Default)]
 pub(super) struct Window {
-    /// Newest first.
-    buckets: [Bucket; BUCKETS],
-    bucket_ends: Option<Deadline>,
-    steps: u64,
-    /// The number of the latest call, and of the failure that has overtaken most.
+    steps: Steps,
+    /// The number of the latest call, and the failure that has overtaken most.
     made: u64,
-    failed: u64,
-    /// The number of the oldest call that has succeeded.
+    failed: Ticket,
+    /// The number of the oldest call that has succeeded, and of the oldest whose response has begun well.
     first_success: Option<u64>,
+    first_answered: Option<u64>,
     /// What `made` was at the latest success, and how many calls since are under way.
     made_at_success: u64,
     unanswered: u64,
     /// The failures since the latest success, and when the first came.
     run: u32,
     run_began: Option<Moment>,
+    /// One of them was in a body. Otherwise a response that begins well ends the run too.
+    run_has_body: bool,
     /// A bit for each of the 64 results before those, which is set for a failure.
     before: u64,
 }
@@ -74,19 +55,27 @@ impl Window {
         settings: &Settings,
         now: Moment,
     ) -> Ticket {
-        self.slide(settings, now);
+        self.steps.slide(settings.window, now);
         (self.made, self.unanswered) = (self.made + 1, self.unanswered + 1);
-        let ticket = Ticket { number: self.made, step: self.steps, is_first_attempt };
-        ticket.tallies(&mut self.buckets[0]).iter_mut().for_each(|it| it.under_way += 1);
-        ticket
+        Ticket { number: self.made, place: self.steps.begin(is_first_attempt), is_answered: false }
+    }
+
+    /// A call's response has begun well. A stream may give no other sign of health for hours.
+    pub(super) fn answered(&mut self, ticket: &mut Ticket) {
+        ticket.is_answered = true;
+        self.steps.answered(ticket.place);
+        lower(&mut self.first_answered, ticket.number);
+        if !self.run_has_body {
+            self.end_run();
+        }
     }
 
     /// A call has failed after more time than a success takes. So the later ones that are under way may hang too,
     /// though a quick failure has [overtaken](Self::overtaken) them. A few failures say that only of a few calls.
     pub(super) fn failed_slowly(&mut self, ticket: Ticket) {
-        let Tally { ended: [_, bad], under_way, .. } = self.sum(0);
+        let Tally { ended: [_, bad], under_way, .. } = self.steps.sum(Attempts::All);
         if 2 * (bad + 1) >= under_way {
-            self.failed = ticket.number;
+            self.failed = ticket;
         }
     }
 
@@ -98,72 +87,76 @@ impl Window {
         settings: &Settings,
         now: Moment,
     ) -> Option<Trip> {
-        self.slide(settings, now);
+        self.steps.slide(settings.window, now);
         self.unanswered -= u64::from(ticket.number > self.made_at_success);
-        let result = (health != Health::Unknown).then_some(usize::from(health == Health::Bad));
-        let own =
-            usize::try_from(self.steps - ticket.step).ok().and_then(|it| self.buckets.get_mut(it));
-        for tally in own.map(|it| ticket.tallies(it)).unwrap_or_default() {
-            tally.under_way -= 1;
-            result.into_iter().for_each(|result| tally.made[result] += 1);
-        }
-        let result = result?;
-        ticket.tallies(&mut self.buckets[0]).iter_mut().for_each(|it| it.ended[result] += 1);
-        if health == Health::Good {
+        let has_failed = (health != Health::Unknown).then_some(health == Health::Bad);
+        self.steps.end(ticket.place, ticket.is_answered, has_failed);
+        if !has_failed? {
             // A server that has just succeeded may be back, whatever the window still holds.
             self.end_run();
-            self.first_success = Some(ticket.number.min(self.first_success.unwrap_or(u64::MAX)));
+            lower(&mut self.first_success, ticket.number);
             (self.before, self.made_at_success, self.unanswered) = (self.before << 1, self.made, 0);
             return None;
         }
-        self.failed = self.failed.max(ticket.number);
+        if ticket.number > self.failed.number {
+            self.failed = ticket;
+        }
         let counts_runs = settings.failures_in_a_row.is_some()
-            || (settings.unready_when_open && ticket.is_first_attempt);
+            || (settings.unready_when_open && ticket.place.is_first_attempt);
         if counts_runs {
             self.run = self.run.saturating_add(1);
             self.run_began.get_or_insert(now);
+            self.run_has_body |= ticket.is_answered;
         }
-        let [all, first] = [0, 1].map(|kind| self.sum(kind));
-        let [good, bad] = all.ended;
+        let [good, bad] = self.steps.sum(Attempts::All).ended;
         let doubtful_since = self.run_began.filter(|_| settings.failures_in_a_row.is_none());
-        // A failure that is older than every success tells of a server that has since come up.
         // A retry repeats just the requests that fail, so a few that always do could outweigh all the rest.
         if good + bad >= settings.min_calls.into()
-            && self.first_success < Some(self.failed)
-            && self.is_high(all, settings)
-            && self.is_high(first, settings)
+            && !self.has_come_up_since(ticket)
+            && self.is_high(Attempts::All, ticket, settings)
+            && self.is_high(Attempts::First, ticket, settings)
         {
-            let is_one_run = self.run >= RUN && u64::from(self.run) >= first.ended[1];
+            let [_, first_attempts] = self.steps.sum(Attempts::First).ended;
+            let is_mostly_one_run = self.run >= RUN && 2 * u64::from(self.run) >= first_attempts;
             return Some(Trip {
                 reason: format!("{bad} of {} calls failed", good + bad),
-                doubtful_since: doubtful_since.filter(|_| is_one_run),
+                doubtful_since: doubtful_since.filter(|_| is_mostly_one_run),
             });
         }
         (counts_runs && self.is_long(started, settings))
             .then(|| Trip { reason: format!("{} calls in a row failed", self.run), doubtful_since })
     }
 
-    fn sum(&self, kind: usize) -> Tally {
-        self.buckets.iter().map(|it| it[kind]).fold(Tally::default(), |a, b| Tally {
-            ended: [0, 1].map(|it| a.ended[it] + b.ended[it]),
-            made: [0, 1].map(|it| a.made[it] + b.made[it]),
-            under_way: a.under_way + b.under_way,
-        })
+    /// Whether the failures are older than every call that has got further than this `failure`, as when a server starts.
+    fn has_come_up_since(&self, failure: Ticket) -> bool {
+        let answered = self.first_answered.filter(|_| !failure.is_answered);
+        answered.into_iter().chain(self.first_success).min() >= Some(self.failed.number)
     }
 
     /// How many of so many calls `under_way` a failure has overtaken, at least. They are likely to succeed, since
     /// failures are often the quicker, and would otherwise be all that a burst of calls had shown.
     fn overtaken(&self, under_way: u64) -> u64 {
-        under_way.saturating_sub(self.made - self.failed)
+        under_way.saturating_sub(self.made - self.failed.number)
     }
 
-    fn is_high(&self, Tally { ended, made, under_way }: Tally, settings: &Settings) -> bool {
+    fn is_high(&self, of: Attempts, failure: Ticket, settings: &Settings) -> bool {
         let reaches = |good: u64, bad: u64| {
             good == 0 || bad as f64 / (good + bad) as f64 >= settings.failure_rate
         };
-        // A timeout tells of the time when its call was made. The calls made since may show that to be over.
-        reaches(ended[0] + self.overtaken(under_way), ended[1])
+        // Slow calls are judged by whether successes come as often as calls are made.
+        let is_succeeding = |Tally { ended, made, under_way, streaming }| {
+            let good = ended[0] + if failure.is_answered { 0 } else { streaming };
+            let calls = made[0] + made[1] + under_way;
+            calls > 0 && !reaches(good, calls.saturating_sub(good))
+        };
+        let Tally { ended, made, under_way, .. } = self.steps.sum(of);
+        // A timeout tells of the time when its call was made. Most calls of that time may have succeeded, or may
+        // still be streaming. And the calls made since may show the trouble to be over.
+        let successes = ended[0].max(self.steps.up_to(self.failed.place, of).made[0]);
+        let overtaken = self.overtaken(self.steps.onward(self.failed.place, of).under_way);
+        reaches(successes + overtaken, ended[1])
             && reaches(made[0], made[1] + under_way)
+            && !self.steps.since(failure.place, of).any(is_succeeding)
     }
 
     /// Whether the run of failures, whose last call was made at `started`, opens the circuit.
@@ -188,22 +181,11 @@ impl Window {
 
     fn end_run(&mut self) {
         let run = std::mem::take(&mut self.run).min(63);
-        (self.before, self.run_began) = (self.before << run | ((1 << run) - 1), None);
+        self.before = self.before << run | ((1 << run) - 1);
+        (self.run_began, self.run_has_body) = (None, false);
     }
+}
 
-    fn slide(&mut self, settings: &Settings, now: Moment) {
-        let step = settings.window / BUCKETS as u32;
-        let ends = self.bucket_ends.get_or_insert(Deadline::on(now));
-        for _ in 0..BUCKETS {
-            if ends.moment() > now {
-                return;
-            }
-            self.buckets.rotate_right(1);
-            self.steps += 1;
-            (self.buckets[0], *ends) = (Bucket::default(), ends.plus(step));
-        }
-        if ends.moment() <= now {
-            *ends = Deadline::on(now).plus(step);
-        }
-    }
+fn lower(least: &mut Option<u64>, number: u64) {
+    *least = Some(least.map_or(number, |it| it.min(number)));
 }
