@@ -138,3 +138,22 @@ async fn a_stray_failure_does_not_turn_a_later_blip_into_a_long_opening() {
     let changes = changes(layer, 2000, calls).await;
     assert_eq!(changes, [(5001, Open), (5021, HalfOpen), (5031, Closed)]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn old_streams_and_stray_failures_among_them_do_not_keep_a_dead_endpoint_in() {
+    let calls = every(2000, 2_000_000, |at| match at / 2000 {
+        n if n >= 900 || n % 10 == 0 => REFUSES,
+        _ => Reply(10, 200, usize::MAX, 500_000),
+    });
+    let layer = CircuitBreakerLayer::http().unready_when_open(true);
+    // Where one call in ten fails, it takes eight in a row to rule out chance.
+    assert_eq!(changes(layer, 600_000, calls).await[0], (1_814_001, CircuitState::Open));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_few_callers_that_all_hang_open_the_circuit_at_their_first_timeout() {
+    let mut calls = every(5, 10_000, |_| QUICK);
+    calls.extend([(10_000, HANGS); 50]);
+    let changes = changes(CircuitBreakerLayer::http(), 30_000, calls).await;
+    assert_eq!(changes, [(40_000, CircuitState::Open)]);
+}

@@ -137,12 +137,13 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     /// The share of calls in the window whose failure opens the circuit. Below a retry, that share of the
     /// first attempts must have failed too. Default: 0.5.
     ///
-    /// Failures are often quicker than successes. So the calls that were made before a failure, and are still under
-    /// way, count as successes. A late failure, such as a timeout, is also compared with the calls of its own time, even if
-    /// those have left the window. It opens nothing if the calls made since are succeeding, or if it was made before
-    /// the first call to succeed, as when a server is starting.
+    /// Failures are often quicker than successes. So the calls that were made up to a `window` before a failure, and
+    /// are still under way, count as successes. A late failure, such as a timeout, is also compared with the calls of
+    /// its own time, even if those have left the window. It opens nothing if the calls made since are succeeding, or
+    /// if it was made before the first call to succeed, as when a server is starting.
     ///
-    /// Where a failure came in place of a good response head, streams that have begun well count as such successes.
+    /// Against a failure that came in place of a response, a stream that has begun well counts as a success. That holds
+    /// for one that has stalled, too, until a timeout on its body or an `idle_timeout` ends it.
     ///
     /// # Panics
     ///
@@ -172,13 +173,13 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     }
 
     /// Also opens the circuit after this many failures with no success between them, however few or many calls
-    /// the window has. A stream that begins well counts as a success here, unless one of the failures was in a body. Zero is never.
+    /// the window has. Zero is never. A stream that begins well is such a success, unless one of the failures was in a body.
     ///
     /// Default: never, except with `unready_when_open`. There it is five, of which the last began after the first had
     /// failed, or more where the endpoint has been failing so often that five could be chance. Since they may be a blip,
     /// the circuit then stays open only as long as the failures have lasted, from 20 ms up to `open_for`. That holds even
-    /// if they reach `failure_rate`, as long as they are at least half of the window's failures. Once a probe has lasted twice as long as
-    /// the failures, the circuit closes if calls are usually that slow, and otherwise lets another probe through.
+    /// if they reach `failure_rate`, as long as they are at least half of the window's failures. Once a probe has lasted
+    /// twice as long as the failures, the circuit closes if calls are usually that slow, or else lets another probe through.
     #[must_use]
     pub fn failures_in_a_row(mut self, failures: u32) -> Self {
         Arc::make_mut(&mut self.settings).failures_in_a_row = Some(failures);

@@ -58,6 +58,7 @@ mod layer;
 mod pace;
 mod pass;
 mod probes;
+mod run;
 pub(crate) mod service;
 mod settings;
 mod steps;

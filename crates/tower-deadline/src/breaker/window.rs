@@ -1,14 +1,11 @@
 //! Whether the results of a closed circuit's calls open it.
 
 use super::{
+    run::{self, Run},
     settings::Settings,
     steps::{Attempts, Place, Steps, Tally},
 };
 use crate::{deadline::clock::Moment, policy::classify::Health};
-
-/// With no setting, a run of failures has at least this many, and would come by chance less often than this.
-const RUN: u32 = 5;
-const CHANCE: f64 = 1e-8;
 
 /// A call in the window.
 #[derive(Clone, Copy, Debug, Default)]
@@ -17,6 +14,8 @@ pub(super) struct Ticket {
     place: Place,
     /// Its response has begun well, so it can fail only in the body.
     is_answered: bool,
+    /// The run of failures has counted that as a success.
+    has_ended_run: bool,
 }
 
 /// Why a circuit opens.
@@ -26,25 +25,34 @@ pub(super) struct Trip {
     pub(super) doubtful_since: Option<Moment>,
 }
 
+/// The calls that have got as far as some point.
+#[derive(Debug, Default)]
+struct Reached {
+    /// The numbers of the oldest and the newest.
+    oldest: Option<u64>,
+    newest: u64,
+    /// How many calls had been made when the latest got there, and how many made since are under way.
+    made: u64,
+    under_way: u64,
+}
+
+impl Reached {
+    fn add(&mut self, number: u64, made: u64) {
+        let oldest = Some(self.oldest.map_or(number, |it| it.min(number)));
+        *self = Self { oldest, newest: self.newest.max(number), made, under_way: 0 };
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Window {
     steps: Steps,
     /// The number of the latest call, and the failure that has overtaken most.
     made: u64,
     failed: Ticket,
-    /// The number of the oldest call that has succeeded, and of the oldest whose response has begun well.
-    first_success: Option<u64>,
-    first_answered: Option<u64>,
-    /// What `made` was at the latest success, and how many calls since are under way.
-    made_at_success: u64,
-    unanswered: u64,
-    /// The failures since the latest success, and when the first came.
-    run: u32,
-    run_began: Option<Moment>,
-    /// One of them was in a body. Otherwise a response that begins well ends the run too.
-    run_has_body: bool,
-    /// A bit for each of the 64 results before those, which is set for a failure.
-    before: u64,
+    /// The calls whose response has begun well, and those of them that have succeeded.
+    answers: Reached,
+    successes: Reached,
+    run: Run,
 }
 
 impl Window {
@@ -56,17 +64,19 @@ impl Window {
         now: Moment,
     ) -> Ticket {
         self.steps.slide(settings.window, now);
-        (self.made, self.unanswered) = (self.made + 1, self.unanswered + 1);
-        Ticket { number: self.made, place: self.steps.begin(is_first_attempt), is_answered: false }
+        self.made += 1;
+        self.answers.under_way += 1;
+        self.successes.under_way += 1;
+        Ticket { number: self.made, place: self.steps.begin(is_first_attempt), ..Ticket::default() }
     }
 
     /// A call's response has begun well. A stream may give no other sign of health for hours.
     pub(super) fn answered(&mut self, ticket: &mut Ticket) {
-        ticket.is_answered = true;
+        (ticket.is_answered, ticket.has_ended_run) = (true, !self.run.has_body);
         self.steps.answered(ticket.place);
-        lower(&mut self.first_answered, ticket.number);
-        if !self.run_has_body {
-            self.end_run();
+        self.answers.add(ticket.number, self.made);
+        if ticket.has_ended_run {
+            self.run.succeeded();
         }
     }
 
@@ -88,49 +98,66 @@ impl Window {
         now: Moment,
     ) -> Option<Trip> {
         self.steps.slide(settings.window, now);
-        self.unanswered -= u64::from(ticket.number > self.made_at_success);
+        for reached in [&mut self.answers, &mut self.successes] {
+            reached.under_way -= u64::from(ticket.number > reached.made);
+        }
         let has_failed = (health != Health::Unknown).then_some(health == Health::Bad);
         self.steps.end(ticket.place, ticket.is_answered, has_failed);
-        if !has_failed? {
-            // A server that has just succeeded may be back, whatever the window still holds.
-            self.end_run();
-            lower(&mut self.first_success, ticket.number);
-            (self.before, self.made_at_success, self.unanswered) = (self.before << 1, self.made, 0);
-            return None;
+        if has_failed? {
+            return self.fail(ticket, started, settings, now);
         }
+        // A server that has just succeeded may be back, whatever the window still holds.
+        if ticket.has_ended_run {
+            self.run.end()
+        } else {
+            self.run.succeeded()
+        }
+        self.answers.add(ticket.number, self.made);
+        self.successes.add(ticket.number, self.made);
+        None
+    }
+
+    fn fail(
+        &mut self,
+        ticket: Ticket,
+        started: Moment,
+        settings: &Settings,
+        now: Moment,
+    ) -> Option<Trip> {
         if ticket.number > self.failed.number {
             self.failed = ticket;
         }
         let counts_runs = settings.failures_in_a_row.is_some()
             || (settings.unready_when_open && ticket.place.is_first_attempt);
         if counts_runs {
-            self.run = self.run.saturating_add(1);
-            self.run_began.get_or_insert(now);
-            self.run_has_body |= ticket.is_answered;
+            self.run.failed(ticket.is_answered, now);
         }
+        let Run { length, began, has_body, .. } = self.run;
+        let doubtful_since = began.filter(|_| settings.failures_in_a_row.is_none());
         let [good, bad] = self.steps.sum(Attempts::All).ended;
-        let doubtful_since = self.run_began.filter(|_| settings.failures_in_a_row.is_none());
+        // A failure that is older than every call to get further tells of a server that has since come up.
         // A retry repeats just the requests that fail, so a few that always do could outweigh all the rest.
         if good + bad >= settings.min_calls.into()
-            && !self.has_come_up_since(ticket)
+            && self.beyond(ticket.is_answered).oldest < Some(self.failed.number)
             && self.is_high(Attempts::All, ticket, settings)
             && self.is_high(Attempts::First, ticket, settings)
         {
             let [_, first_attempts] = self.steps.sum(Attempts::First).ended;
-            let is_mostly_one_run = self.run >= RUN && 2 * u64::from(self.run) >= first_attempts;
+            let is_mostly_one_run =
+                length >= run::SHORTEST && 2 * u64::from(length) >= first_attempts;
             return Some(Trip {
                 reason: format!("{bad} of {} calls failed", good + bad),
                 doubtful_since: doubtful_since.filter(|_| is_mostly_one_run),
             });
         }
-        (counts_runs && self.is_long(started, settings))
-            .then(|| Trip { reason: format!("{} calls in a row failed", self.run), doubtful_since })
+        let overtaken = self.overtaken(self.beyond(has_body).under_way);
+        (counts_runs && self.run.is_long(started, overtaken, settings))
+            .then(|| Trip { reason: format!("{length} calls in a row failed"), doubtful_since })
     }
 
-    /// Whether the failures are older than every call that has got further than this `failure`, as when a server starts.
-    fn has_come_up_since(&self, failure: Ticket) -> bool {
-        let answered = self.first_answered.filter(|_| !failure.is_answered);
-        answered.into_iter().chain(self.first_success).min() >= Some(self.failed.number)
+    /// The calls that have got further than a failure in the body, or than one before it.
+    fn beyond(&self, is_in_body: bool) -> &Reached {
+        if is_in_body { &self.successes } else { &self.answers }
     }
 
     /// How many of so many calls `under_way` a failure has overtaken, at least. They are likely to succeed, since
@@ -150,42 +177,20 @@ impl Window {
             calls > 0 && !reaches(good, calls.saturating_sub(good))
         };
         let Tally { ended, made, under_way, .. } = self.steps.sum(of);
-        // A timeout tells of the time when its call was made. Most calls of that time may have succeeded, or may
-        // still be streaming. And the calls made since may show the trouble to be over.
-        let successes = ended[0].max(self.steps.up_to(self.failed.place, of).made[0]);
+        // A timeout tells of the time when its call was made. Most calls of that time may still be streaming, or
+        // have succeeded, unless the successes had stopped by then. And the calls made since may show it to be over.
+        let had_stopped =
+            self.failed.number >= self.successes.newest + u64::from(settings.min_calls);
+        let earlier = if had_stopped { 0 } else { self.steps.up_to(self.failed.place, of).made[0] };
         let overtaken = self.overtaken(self.steps.onward(self.failed.place, of).under_way);
-        reaches(successes + overtaken, ended[1])
+        reaches(ended[0].max(earlier) + overtaken, ended[1])
             && reaches(made[0], made[1] + under_way)
             && !self.steps.since(failure.place, of).any(is_succeeding)
     }
 
-    /// Whether the run of failures, whose last call was made at `started`, opens the circuit.
-    fn is_long(&self, started: Moment, settings: &Settings) -> bool {
-        if let Some(run) = settings.failures_in_a_row {
-            return (1..=self.run).contains(&run);
-        }
-        // The default must not take out an endpoint that fails now and then, or one broken connection with many
-        // calls on it. So it asks for a run that is no chance, whose last call was made after the first had failed,
-        // and which few calls are on their way to break.
-        self.run >= RUN
-            && Some(started) >= self.run_began
-            && 4 * self.overtaken(self.unanswered) <= self.run.into()
-            && (f64::from(self.before.count_ones()) / 64.0).powf(self.run.into()) < CHANCE
-    }
-
-    /// For a new state. All that stays is how often the endpoint has been failing.
+    /// For a new state.
     pub(super) fn clear(&mut self) {
-        self.end_run();
-        *self = Self { before: self.before, ..Self::default() };
+        self.run.end();
+        *self = Self { run: std::mem::take(&mut self.run), ..Self::default() };
     }
-
-    fn end_run(&mut self) {
-        let run = std::mem::take(&mut self.run).min(63);
-        self.before = self.before << run | ((1 << run) - 1);
-        (self.run_began, self.run_has_body) = (None, false);
-    }
-}
-
-fn lower(least: &mut Option<u64>, number: u64) {
-    *least = Some(least.map_or(number, |it| it.min(number)));
 }
