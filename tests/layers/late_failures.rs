@@ -98,6 +98,18 @@ async fn a_burst_that_hung_opens_nothing_once_calls_succeed_again() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_short_hang_between_quick_calls_and_streams_opens_nothing() {
+    for bad in [HANGS, STALLS] {
+        let calls = every(10, 12_250, |at| match at {
+            ..10_000 => QUICK,
+            10_000..10_250 => bad,
+            _ => STREAM,
+        });
+        assert_eq!(changes(CircuitBreakerLayer::http(), 30_000, calls).await, []);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn slow_successes_show_that_a_hang_is_over() {
     let slow = Reply(7000, 200, 0, 0);
     let calls = every(50, 55_000, |at| if (3000..23_000).contains(&at) { HANGS } else { slow });

@@ -254,6 +254,13 @@ async fn a_grpc_response_with_no_status_is_a_failure_and_a_broken_one_is_unavail
     }
     assert_eq!(server.seen().len(), 20);
 
+    // Like any other bad ending, it does not count for a stream that is older than the window.
+    let old = SenderDeadlineLayer::new().layer(grpc(|| rows(1000, 15)));
+    let client = CircuitBreakerLayer::grpc().min_calls(1).layer(old);
+    for _ in 0..2 {
+        assert_eq!(read(&client, request()).await.unwrap(), 15);
+    }
+
     let broken = grpc(|| {
         StreamBody::new(stream::iter([Err(io::Error::from(io::ErrorKind::BrokenPipe).into())]))
             .boxed_unsync()

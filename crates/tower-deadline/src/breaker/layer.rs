@@ -137,13 +137,16 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     /// The share of calls in the window whose failure opens the circuit. Below a retry, that share of the
     /// first attempts must have failed too. Default: 0.5.
     ///
-    /// Failures are often quicker than successes. So the calls that were made up to a `window` before a failure, and
-    /// are still under way, count as successes. A late failure, such as a timeout, is also compared with the calls of
-    /// its own time, even if those have left the window. It opens nothing if the calls made since are succeeding, or
-    /// if it was made before the first call to succeed, as when a server is starting.
+    /// Calls that have not ended, or that ended before the window, can keep the circuit closed:
     ///
-    /// Against a failure that came in place of a response, a stream that has begun well counts as a success. That holds
-    /// for one that has stalled, too, until a timeout on its body or an `idle_timeout` ends it.
+    /// - Failures are often quicker than successes. So a call that is still running counts as a success if it
+    ///   began in the `window` before the failed call began.
+    /// - A timeout comes long after its call began, so the successes from the `window` before that call count too.
+    ///   They do not if the last `min_calls` calls up to that one, and all since, have had no good response.
+    /// - A failure opens nothing if the calls made since are succeeding, or if it is older than the first call to
+    ///   succeed, as when a server is starting.
+    /// - A stream with a good response head counts as a success against errors, timeouts and 5xx at the head. That
+    ///   holds even if it has stalled, until a timeout on its body or an `idle_timeout` ends it.
     ///
     /// # Panics
     ///
@@ -159,7 +162,9 @@ impl<C, K> CircuitBreakerLayer<C, K> {
         self
     }
 
-    /// `failure_rate` applies only once the window has this many calls. Default: 20.
+    /// `failure_rate` applies only once this many calls have succeeded or failed within the window. Default: 20.
+    ///
+    /// A few callers with a long timeout may never reach that. Set `failures_in_a_row` for them.
     ///
     /// # Panics
     ///
@@ -173,13 +178,15 @@ impl<C, K> CircuitBreakerLayer<C, K> {
     }
 
     /// Also opens the circuit after this many failures with no success between them, however few or many calls
-    /// the window has. Zero is never. A stream that begins well is such a success, unless one of the failures was in a body.
+    /// the window has. Zero is never. A good response head resets the count, unless one of the failures was in a body.
     ///
-    /// Default: never, except with `unready_when_open`. There it is five, of which the last began after the first had
-    /// failed, or more where the endpoint has been failing so often that five could be chance. Since they may be a blip,
-    /// the circuit then stays open only as long as the failures have lasted, from 20 ms up to `open_for`. That holds even
-    /// if they reach `failure_rate`, as long as they are at least half of the window's failures. Once a probe has lasted
-    /// twice as long as the failures, the circuit closes if calls are usually that slow, or else lets another probe through.
+    /// Default: never, except with `unready_when_open`. There it is five, or more for an endpoint that often fails.
+    /// The last call must begin after the first has failed, so one broken connection is not enough.
+    ///
+    /// Those five may be a blip. So the circuit then stays open only for as long as the failures have lasted, from 20 ms
+    /// up to `open_for`. That holds even if they reach `failure_rate`, as long as they are at least half of the window's
+    /// failures. Once a probe has lasted twice as long as the failures, the circuit closes if calls are usually that slow,
+    /// or else lets another probe through.
     #[must_use]
     pub fn failures_in_a_row(mut self, failures: u32) -> Self {
         Arc::make_mut(&mut self.settings).failures_in_a_row = Some(failures);
@@ -199,21 +206,23 @@ impl<C, K> CircuitBreakerLayer<C, K> {
         self
     }
 
-    /// How long an open circuit refuses everything before it probes. A probe that takes over half of this to fail
-    /// shortens the next wait by the excess. Default: 5 s.
+    /// How long an open circuit refuses everything before it probes. Default: 5 s.
+    ///
+    /// After a failed probe, the wait starts when it failed, or half of `open_for` after it began if that is earlier.
     #[must_use]
     pub fn open_for(mut self, duration: Duration) -> Self {
         Arc::make_mut(&mut self.settings).open_for = duration;
         self
     }
 
-    /// How many calls a half-open circuit lets through. It closes when all have succeeded. A probe
-    /// that is dropped, or whose result does not count, frees its place. So does one that is still under
+    /// How many calls a half-open circuit lets through. It closes when all have succeeded. Default: 1.
+    ///
+    /// A probe that is dropped, or whose result does not count, frees its place. So does one that is still under
     /// way after `open_for` (at least 1 s). If that one is streaming a good response, it counts as a success.
     /// A failed probe starts the count again, and a slow probe that succeeds after that failure still counts.
     /// When the circuit has been half-open for both `window` and `open_for`, a probe that ends with no result closes it.
     ///
-    /// A call that has far less time left than calls usually have and need is refused, and is no probe. Default: 1.
+    /// A call whose deadline is too near to test the server is refused, and is no probe.
     ///
     /// # Panics
     ///

@@ -1,16 +1,17 @@
 //! Stops calling a server that keeps failing, and probes until it has recovered.
 //!
-//! By default, the circuit opens when half of at least 20 calls in the last 10 s have failed. It then
-//! refuses requests with [`CircuitOpen`](crate::ErrorKind::CircuitOpen). After 5 s it is half-open: one trial
-//! call, a *probe*, goes through, and its result closes the circuit or opens it again.
+//! By default, the circuit opens when at least 20 calls have ended in the last 10 s and half of them failed, unless
+//! [other calls show that the server is healthy](CircuitBreakerLayer::failure_rate). It then refuses requests with
+//! [`CircuitOpen`](crate::ErrorKind::CircuitOpen). The first call after 5 s makes it half-open. That call goes
+//! through as a trial, or *probe*, and its result closes the circuit or opens it again.
 //!
 //! The presets [`http`](CircuitBreakerLayer::http) and [`grpc`](CircuitBreakerLayer::grpc) count transport errors,
 //! timeouts, 5xx and gRPC's server errors as failures. A 429 counts neither way. For errors of your own, use
 //! [`new`](CircuitBreakerLayer::new). All hosts share one circuit unless you set
 //! [`per_destination`](CircuitBreakerLayer::per_destination). Put the breaker below any retry.
 //!
-//! An open circuit also refuses the calls that would have succeeded. It closes only when a probe has ended, so slow
-//! calls keep it open for longer. If your callers would rather have half their answers than none, raise
+//! An open circuit also refuses the calls that would have succeeded. It waits for its probe's result, so slow
+//! calls prolong the refusals. If your callers would rather have half their answers than none, raise
 //! [`failure_rate`](CircuitBreakerLayer::failure_rate).
 //!
 //! A breaker judges one endpoint. Above a balancer it would refuse the calls to all for the faults of one, so

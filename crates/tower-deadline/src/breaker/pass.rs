@@ -215,13 +215,10 @@ impl Observer for Pass {
     }
 
     fn ended(&self, ending: Ending<'_>) {
-        let finding = match (Health::of_ending(ending), ending) {
-            (_, Ending::Complete(trailers))
-                if self.state.lock().owes_status
-                    && trailers.and_then(protocol::grpc_status).is_none() =>
-            {
-                Finding::failure("a gRPC response ended with no status".to_owned())
-            }
+        let lacks_status = matches!(ending, Ending::Complete(trailers)
+            if self.state.lock().owes_status && trailers.and_then(protocol::grpc_status).is_none());
+        let health = if lacks_status { Health::Bad } else { Health::of_ending(ending) };
+        let finding = match (health, ending) {
             (_, Ending::Stalled(_)) if self.is_held_up() || self.was_kept_waiting() => {
                 Finding::of(Health::Unknown)
             }
@@ -230,6 +227,9 @@ impl Observer for Pass {
                 if Moment::now().since(self.permit.at) >= self.settings.window =>
             {
                 Finding::of(Health::Unknown)
+            }
+            _ if lacks_status => {
+                Finding::failure("a gRPC response ended with no status".to_owned())
             }
             (Health::Bad, Ending::Stalled(error) | Ending::Failed(error)) => {
                 Finding::failure(describe(&**error))

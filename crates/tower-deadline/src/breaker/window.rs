@@ -178,9 +178,8 @@ impl Window {
         };
         let Tally { ended, made, under_way, .. } = self.steps.sum(of);
         // A timeout tells of the time when its call was made. Most calls of that time may still be streaming, or
-        // have succeeded, unless the successes had stopped by then. And the calls made since may show it to be over.
-        let had_stopped =
-            self.failed.number >= self.successes.newest + u64::from(settings.min_calls);
+        // have succeeded, unless the good responses had stopped by then. And the calls made since may show it to be over.
+        let had_stopped = self.failed.number >= self.answers.newest + u64::from(settings.min_calls);
         let earlier = if had_stopped { 0 } else { self.steps.up_to(self.failed.place, of).made[0] };
         let overtaken = self.overtaken(self.steps.onward(self.failed.place, of).under_way);
         reaches(ended[0].max(earlier) + overtaken, ended[1])
